@@ -15,6 +15,7 @@ from fuse_fs.kernel.calls import BareCall, Channel
 from fuse_fs.kernel.dispatch import Dispatcher
 from fuse_fs.kernel.page_cache import KernelCache
 from fuse_fs.probe import PROBE_ID, Probe
+from fuse_fs.stores.libc import memfd_create
 
 _INIT_WAIT_MS = 5000
 _CLOSING_WAIT_S = 2
@@ -145,7 +146,7 @@ def _explain(mountpoint: str, complaint: str) -> str:
 @contextmanager
 def _captured_stderr() -> Iterator[int]:
     """libfuse and fusermount3 report by printing. Yields a file that holds what they print."""
-    capture = os.memfd_create("libfuse-messages")
+    capture = memfd_create("libfuse-messages")
     original = os.dup(2)
     os.dup2(capture, 2)
     try:

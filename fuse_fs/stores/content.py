@@ -7,7 +7,7 @@ from typing import Final
 
 from fuse_fs.space.extents import END
 from fuse_fs.stores.headroom import Headroom
-from fuse_fs.stores.libc import KEEP_SIZE, PUNCH_HOLE, fallocate
+from fuse_fs.stores.libc import KEEP_SIZE, PUNCH_HOLE, fallocate, memfd_create, read_cached
 
 _PAGE: Final = 4096
 
@@ -102,7 +102,7 @@ class MemoryContent(Content):
 
 
 def memory_file(size: int) -> int:
-    fd = os.memfd_create("gemdisk-store")
+    fd = memfd_create("gemdisk-store")
     os.ftruncate(fd, size)
     return fd
 
@@ -114,12 +114,7 @@ class FileContent(Content):
         self.fd = fd
 
     def read_at_once(self, offset: int, size: int) -> bytes | None:
-        buffer = bytearray(size)
-        try:
-            count = os.preadv(self.fd, [buffer], offset, os.RWF_NOWAIT)
-        except OSError:  # not cached, or the backing file system cannot tell
-            return None
-        return bytes(buffer) if count == size else None
+        return read_cached(self.fd, offset, size)
 
     def read(self, offset: int, size: int) -> bytes:
         return os.pread(self.fd, size, offset)

@@ -1,4 +1,7 @@
-"""System calls that Python's os module lacks."""
+"""System calls that Python's os module lacks, always or in builds made for an old C library.
+
+conda-forge's builds are such, though the kernel and the library that they run on have the calls.
+"""
 
 import ctypes
 import errno
@@ -16,6 +19,10 @@ _AT_EMPTY_PATH: Final = 0x1000
 _STATX_BIRTH: Final = 0x800
 _STATX: Final = Struct("=I76xqI164x")  # which fields are known; the birth time
 _FLAGS: Final = Struct("=I")
+_IOVEC: Final = Struct("PN")
+_MFD_CLOEXEC: Final = 1
+_RWF_NOWAIT: Final = 8
+_SYS_PIDFD_OPEN: Final = 434  # glibc has had a function for it only since 2.36
 
 # FS_IOC_GETFLAGS and FS_IOC_SETFLAGS. Some architectures swap the bits for the direction.
 _SWAPPED: Final = platform.machine().startswith(("ppc", "mips", "sparc", "alpha", "parisc"))
@@ -26,12 +33,32 @@ _SET_FLAGS: Final = 1 << (31 if _SWAPPED else 30) | _LONG | 0x6602
 _libc = ctypes.CDLL(None, use_errno=True)
 _fallocate = getattr(_libc, "fallocate64", None) or _libc.fallocate
 _fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+_preadv2 = getattr(_libc, "preadv64v2", None)
 
 
-def _check(result: int) -> None:
-    if result:
+def _check(result: int) -> int:
+    if result < 0:
         number = ctypes.get_errno()
         raise OSError(number, os.strerror(number))
+    return result
+
+
+def memfd_create(name: str) -> int:
+    return _check(_libc.memfd_create(name.encode(), _MFD_CLOEXEC))
+
+
+def pidfd_open(pid: int) -> int:
+    return _check(_libc.syscall(*map(ctypes.c_long, (_SYS_PIDFD_OPEN, pid, 0))))
+
+
+def read_cached(fd: int, offset: int, size: int) -> bytes | None:
+    """The bytes, or None unless the kernel can tell that it has them all at hand."""
+    if not _preadv2 or not size:
+        return None
+    buffer = bytearray(size)
+    vector = _IOVEC.pack(ctypes.addressof(ctypes.c_char.from_buffer(buffer)), size)
+    count = _preadv2(fd, vector, 1, ctypes.c_int64(offset), _RWF_NOWAIT)
+    return bytes(buffer) if count == size else None
 
 
 def fallocate(fd: int, mode: int, offset: int, length: int) -> None:

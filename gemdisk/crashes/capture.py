@@ -11,6 +11,7 @@ import msgspec
 
 from fuse_fs.power.recording import MOST_BYTES, MOST_CHANGES, Run
 from fuse_fs.power.rules import Model
+from fuse_fs.stores.libc import pidfd_open
 from gemdisk.crashes.checking import end_group, environment
 from gemdisk.crashes.states import Timeline
 from gemdisk.crashes.sync_trap import Held, SyncTrap
@@ -117,7 +118,7 @@ class _Runner:
             with signals_held(), open(pipe_path, "wb") as stdout:
                 child = self._start(program, words, stdout.fileno() if output else 2, trap)
                 stack.callback(end_group, child)
-            ended = os.pidfd_open(child.pid)
+            ended = pidfd_open(child.pid)
             stack.callback(os.close, ended)
             trap.listen()
             if trap.fd < 0 and output:

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Final, NamedTuple
 
+from fuse_fs.stores.libc import pidfd_open
 from gemdisk.crashes.bench import Bench
 from gemdisk.crashes.states import State
 from gemdisk.holding import signals_held
@@ -61,7 +62,7 @@ class _Check:
             stderr=self._said,
             start_new_session=True,
         )
-        self._ended = os.pidfd_open(self._process.pid)
+        self._ended = pidfd_open(self._process.pid)
 
     @property
     def seconds(self) -> float:

@@ -15,6 +15,7 @@ import gemdisk
 from benchmarks.bench import Bench, MeasurementError, UnavailableError, need_devices
 from benchmarks.ext4_suite import CACHED, DISK_BOUND, Program
 from benchmarks.figures import Figure, at_most_times, figure, under, within
+from fuse_fs.stores.libc import memfd_create
 
 _TOLERANCES = {"hdd-7200": 15, "hdd-laptop": 15, "hdd-15000": 15, "ssd-sata": 25}
 # Each mkfs draws the places of top folders and the order of listings, so times vary between runs.
@@ -36,7 +37,7 @@ def _shell(disk: gemdisk.LiveDisk, line: str, scratch: Path) -> float:
     """Seconds by the disk's clock."""
     environment = disk.environment() | {"TREE": f"{scratch}/tree.tar", "SOCKETS": f"{scratch}/run"}
     script = f"date +%s.%N; ({line}) >&2 || exit; date +%s.%N"
-    with open(os.memfd_create("errors"), "r+", errors="replace") as errors:
+    with open(memfd_create("errors"), "r+", errors="replace") as errors:
         ended = subprocess.run(
             ["sh", "-c", script],
             cwd=disk.path,

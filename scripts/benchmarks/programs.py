@@ -17,6 +17,7 @@ from typing import Any
 import psutil
 
 from benchmarks.bench import MeasurementError
+from fuse_fs.stores.libc import memfd_create, pidfd_open
 
 Word = str | Path
 Environment = Mapping[str, str] | None
@@ -71,8 +72,8 @@ def started(*command: Word, **options: Any) -> Iterator["subprocess.Popen[bytes]
 def run(*command: Word, folder: Path | None = None, env: Environment = None) -> Finished:
     """Run a program to its end. Raises MeasurementError if it fails."""
     with (
-        open(os.memfd_create("output"), "r+") as output,
-        open(os.memfd_create("errors"), "r+", errors="replace") as errors,
+        open(memfd_create("output"), "r+") as output,
+        open(memfd_create("errors"), "r+", errors="replace") as errors,
     ):
         start = time.monotonic()
         with started(*command, cwd=folder, env=env, stdout=output, stderr=errors) as process:
@@ -91,7 +92,7 @@ def _watch_until_exit(pid: int) -> int:
     """Returns its peak memory. The peak that `wait4` gives would count ours from before exec."""
     peak_kib = 0
     give_up = time.monotonic() + _PATIENCE_S
-    handle = os.pidfd_open(pid)
+    handle = pidfd_open(pid)
     try:
         while not select.select([handle], [], [], 0.2)[0]:
             if time.monotonic() > give_up:
