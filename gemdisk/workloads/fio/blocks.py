@@ -13,7 +13,7 @@ _MOST_REDRAWS: Final = 1000
 
 
 class BlockSizes:
-    """Any multiple of the least size, up to the most. All sizes are in sectors."""
+    """Any multiple of the least size, up to the most. All sizes are in bytes."""
 
     def __init__(self, least: int, most: int) -> None:
         self.least = least
@@ -136,16 +136,16 @@ class Region:
     """The part of one file that a job works in. Each direction has its own position."""
 
     def __init__(
-        self, pattern: Pattern, file_lba: int, file_sectors: int, offset: int, sectors: int
+        self, pattern: Pattern, file_start: int, file_size: int, offset: int, size: int
     ) -> None:
-        self.lba = 0  # of the last block found
+        self.start = 0  # of the last block found, in bytes
         self.length = 0
         self.awaits_write = False  # that block was trimmed, and is to be written next
         self._pattern = pattern
-        self._file_lba = file_lba
-        self._file_sectors = file_sectors
+        self._file_start = file_start
+        self._file_size = file_size
         self._offset = offset
-        self._sectors = sectors
+        self._size = size
         self._positions = [0, 0, 0]
         self._shuffle: Shuffle | None = None
         self._map: BlockMap | None = None
@@ -157,49 +157,49 @@ class Region:
         self._map = None
 
     def find_block(self, direction: int, jumps: bool, may_jump: bool, draws: Draws) -> bool:
-        """Set `lba` and `length`, or return false if the job is done with this file."""
+        """Set `start` and `length`, or return false if the job is done with this file."""
         position = NOWHERE if jumps else self._following(direction)
         if position == NOWHERE and may_jump:
             position = self._random(direction, draws)
             if position == NOWHERE and self._pattern.endless:
                 self.rewind()
                 position = self._random(direction, draws)
-        if position == NOWHERE or position >= self._sectors:
+        if position == NOWHERE or position >= self._size:
             return False
         size = self._pattern.sizes[direction]
         length = size.least
         if size.most > length:
-            if position + length > self._sectors:
+            if position + length > self._size:
                 return False
-            length = size.draw(draws, self._sectors - position)
-        if self._offset + position + length > self._file_sectors:
+            length = size.draw(draws, self._size - position)
+        if self._offset + position + length > self._file_size:
             return False
         if jumps and self._map is not None:
             blocks = self._map.claim(position // size.least, -(-length // size.least))
             length = min(length, blocks * size.least)
         self._positions[direction] = position + length
-        self.lba = self._file_lba + self._offset + position
+        self.start = self._file_start + self._offset + position
         self.length = length
         return True
 
     def _following(self, direction: int) -> int:
         position, skip = self._positions[direction], self._pattern.skip
-        if position >= self._sectors and self._pattern.endless:
+        if position >= self._size and self._pattern.endless:
             position = 0
-        if self._offset + position >= self._file_sectors:
+        if self._offset + position >= self._file_size:
             return NOWHERE
         if skip < 0 and self._offset and not position:
-            position = self._sectors - self._offset
+            position = self._size - self._offset
         if not position or not skip:
             return position
-        if 0 <= position + skip < self._file_sectors:
+        if 0 <= position + skip < self._file_size:
             return position + skip
-        return self._offset if skip > 0 else max(NOWHERE, self._sectors + skip)
+        return self._offset if skip > 0 else max(NOWHERE, self._size + skip)
 
     def _random(self, direction: int, draws: Draws) -> int:
         pattern = self._pattern
         align = pattern.aligns[direction]
-        count = (self._sectors - max(0, pattern.sizes[direction].least - align)) // align
+        count = (self._size - max(0, pattern.sizes[direction].least - align)) // align
         if count <= 0:
             return NOWHERE
         if pattern.repeats:
@@ -211,6 +211,6 @@ class Region:
         else:
             # As in fio, the map counts the job's least blocks, but each direction marks its own.
             if self._map is None:
-                self._map = BlockMap(self._sectors // pattern.least)
+                self._map = BlockMap(self._size // pattern.least)
             block = self._map.next_free(draws.below(count))
         return NOWHERE if block == NOWHERE else block * align

@@ -25,8 +25,7 @@ class Part(NamedTuple):
     size: int
 
     def region(self, job: Job, file_lba: int) -> Region:
-        sectors = (size // SECTOR_BYTES for size in (self.file_size, self.offset, self.size))
-        return Region(job.pattern, file_lba, *sectors)
+        return Region(job.pattern, file_lba * SECTOR_BYTES, self.file_size, self.offset, self.size)
 
 
 def with_existing_files(sections: list[Section], source: str) -> list[Section]:
@@ -74,7 +73,7 @@ class Files:
         total = sum(part.size * (job.io_size.percent or 100) // 100 for part in parts)
         size = min(job.size.bytes or total, total)
         block = max(job.pattern.sizes[direction].least for direction in job.directions)
-        if not size or max(part.size for part in parts) < block * SECTOR_BYTES:
+        if not size or max(part.size for part in parts) < block:
             raise GemdiskError(
                 f"{self._source}: job {job.name}: its file holds less than one block; "
                 "raise its size"
@@ -94,11 +93,17 @@ class Files:
                 f"job {job.name}: its file does not exist, so fio takes an offset in percent "
                 "for 0; give the offset in bytes"
             )
-        block = job.pattern.least * SECTOR_BYTES
+        block = job.pattern.least
         offset = job.offset.bytes + found * job.offset.percent // 100
         offset += copy * (job.offset_increment.bytes + found * job.offset_increment.percent // 100)
         if _offset_is_relative(job):
             offset += -offset % block
+        if offset % SECTOR_BYTES and job.whole_sectors:
+            self._warn(
+                f"job {job.name}: its offset is cut to whole sectors, which direct I/O and trims "
+                "need; give a multiple of 512"
+            )
+            offset -= offset % SECTOR_BYTES
         size = job.size.bytes // job.files
         if job.file_size or not size:
             size = (job.file_size or found) - offset

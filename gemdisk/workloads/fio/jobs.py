@@ -68,13 +68,14 @@ class Job:
     start_ns: tuple[int, int]
     think_ns: int
     think_blocks: int
-    rates: list[float]  # sectors a second; 0 for no limit
+    rates: list[float]  # bytes a second; 0 for no limit
     poisson: bool
     fsync_intervals: list[int]
     full_sync_every: int  # writes; a sync at any other interval is an fdatasync
     syncs_each_write: bool
     syncs_only_data: bool  # when it syncs each write
     buffered: bool
+    whole_sectors: bool  # it passes the page cache by, so the kernel refuses any other block
     depth_if_buffered: int  # Linux's own asynchronous calls block on a buffered file
     invalidates: bool
     overwrites: bool
@@ -145,10 +146,12 @@ def _job(name: str, options: Options, engine: str) -> Job:
     depth = options.integer("iodepth", 1, 1, MOST_DEPTH)
     runtime_ns = options.time_range("runtime", "s")[1]
     time_based = options.flag("time_based") and runtime_ns > 0
-    pattern = _pattern(options, random, modifier, time_based)
+    caching = options.last_of("direct", "buffered")
+    buffered = options.flag(caching) != (caching == "direct")
+    whole_sectors = not buffered or TRIM in directions
+    pattern = _pattern(options, random, modifier, time_based, whole_sectors)
     end_fsync = options.flag("end_fsync") | options.flag("fsync_on_close")
     o_sync = options.only("sync", "0", "none", "1", "sync", "dsync")
-    caching = options.last_of("direct", "buffered")
     intervals = [options.integer("fsync", 0), options.integer("fdatasync", 0)]
     mix = options.last_of("rwmixread", "rwmixwrite")
     mix_share = options.integer(mix, 50, 0, 100) / 100
@@ -190,7 +193,8 @@ def _job(name: str, options: Options, engine: str) -> Job:
         full_sync_every=intervals[0],
         syncs_each_write=o_sync not in ("0", "none"),
         syncs_only_data=o_sync == "dsync",
-        buffered=options.flag(caching) != (caching == "direct"),
+        buffered=buffered,
+        whole_sectors=whole_sectors,
         depth_if_buffered=depth if engine == "io_uring" else 1,
         invalidates=options.text("invalidate", "1") != "0",
         overwrites=options.text("overwrite", "0") != "0",
@@ -210,24 +214,26 @@ def _names(text: str) -> list[str]:
     return [name.replace("\\:", ":") for name in re.split(r"(?<!\\):", text) if name]
 
 
-def _pattern(options: Options, random: bool, modifier: str, time_based: bool) -> Pattern:
-    sizes = options.block_sizes()
+def _pattern(
+    options: Options, random: bool, modifier: str, time_based: bool, whole_sectors: bool
+) -> Pattern:
+    sizes = options.block_sizes(whole_sectors)
     aligns = [
-        options.block("ba", text) if text else size.least
+        options.block("ba", text, whole_sectors) if text else size.least
         for text, size in zip(options.by_direction("ba"), sizes, strict=True)
     ]
     repeats = options.flag("norandommap") or aligns != [size.least for size in sizes]
-    skip = _skip(options, modifier) if modifier and not random else 0
+    skip = _skip(options, modifier, whole_sectors) if modifier and not random else 0
     return Pattern(sizes, aligns, repeats, skip, time_based)
 
 
-def _skip(options: Options, modifier: str) -> int:
+def _skip(options: Options, modifier: str, whole_sectors: bool) -> int:
     """``rw=write:4k`` leaves a hole after each block, and a negative one walks backwards."""
     size = options.amount("rw", modifier.removeprefix("-"))
-    if size % SECTOR_BYTES:
+    if whole_sectors and size % SECTOR_BYTES:
         options.decline("rw")
         return 0
-    return size // SECTOR_BYTES * (-1 if modifier.startswith("-") else 1)
+    return size * (-1 if modifier.startswith("-") else 1)
 
 
 def _file_size(options: Options) -> int:
@@ -243,9 +249,9 @@ def _file_size(options: Options) -> int:
 def _rates(options: Options, sizes: list[BlockSizes]) -> list[float]:
     if any(options.amounts("rate", 0)) and any(options.amounts("rate_iops", 0)):
         options.decline("rate_iops")  # fio refuses the two together
-        return [rate / SECTOR_BYTES for rate in options.amounts("rate", 0)]
+        return [float(rate) for rate in options.amounts("rate", 0)]
     limits = zip(options.amounts("rate", 0), options.amounts("rate_iops", 0), sizes, strict=True)
-    return [rate / SECTOR_BYTES or float(iops * size.least) for rate, iops, size in limits]
+    return [float(rate or iops * size.least) for rate, iops, size in limits]
 
 
 def _io_priority(options: Options) -> tuple[int, int]:

@@ -98,7 +98,7 @@ class Calls:
         system.users += 1
 
     def transfer(self, region: Region, reads: bool) -> None:
-        start, size = region.lba * SECTOR_BYTES, region.length * SECTOR_BYTES
+        start, size = region.start, region.length
         steps = self._transfer(self._open[region], reads, start, start + size)
         self._call(steps, transfer_cost_ns(reads, size * self._job.buffered), was_sync=False)
 

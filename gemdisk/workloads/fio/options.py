@@ -104,29 +104,35 @@ class Options:
     def amounts(self, key: str, default: int) -> list[int]:
         return [self.amount(key, part) if part else default for part in self.by_direction(key)]
 
-    def block_sizes(self) -> list[BlockSizes]:
-        """In sectors, for each direction. A split beats a range, and a range beats `bs`."""
+    def block_sizes(self, whole_sectors: bool) -> list[BlockSizes]:
+        """In bytes, for each direction. A split beats a range, and a range beats `bs`."""
         sizes: list[BlockSizes] = []
         for fixed, spread, split in zip(
             *map(self.by_direction, ("bs", "bsrange", "bssplit")), strict=True
         ):
             if split:
-                sizes.append(self._split(split))
+                sizes.append(self._split(split, whole_sectors))
             elif spread:
-                ends = [self.block("bsrange", part) for part in _ends(spread)]
+                ends = [self.block("bsrange", part, whole_sectors) for part in _ends(spread)]
                 sizes.append(BlockSizes(min(ends), max(ends)))
             else:
-                size = self.block("bs", fixed or "4096")
+                size = self.block("bs", fixed or "4096", whole_sectors)
                 sizes.append(BlockSizes(size, size))
         return sizes
 
-    def block(self, key: str, text: str) -> int:
+    def block(self, key: str, text: str, whole_sectors: bool) -> int:
         size = self.amount(key, text)
-        if not size or size % SECTOR_BYTES:
-            self.fail(key, f"{size} bytes is not a whole number of 512-byte sectors")
-        return size // SECTOR_BYTES
+        if not size:
+            self.fail(key, "give at least one byte")
+        if whole_sectors and size % SECTOR_BYTES:
+            self.fail(
+                key,
+                f"{size} bytes is not a whole number of 512-byte sectors, which direct I/O and "
+                "trims need; give a multiple of 512",
+            )
+        return size
 
-    def _split(self, text: str) -> BlockSizes:
+    def _split(self, text: str, whole_sectors: bool) -> BlockSizes:
         """Sizes with no percentage, or with 0, share what the others leave."""
         entries = [entry.partition("/") for entry in text.split(":") if entry.strip()]
         given = [self.amount("bssplit", share) if share.strip() else 0 for *_, share in entries]
@@ -134,7 +140,8 @@ class Options:
         if rest < 0 or not 0 < len(entries) <= _MOST_SPLITS:
             self.fail("bssplit", f"give up to {_MOST_SPLITS} SIZE/PERCENT that add up to 100")
         shares = [share or rest // given.count(0) for share in given]
-        return SplitSizes([self.block("bssplit", size) for size, *_ in entries], shares)
+        sizes = [self.block("bssplit", size, whole_sectors) for size, *_ in entries]
+        return SplitSizes(sizes, shares)
 
 
 def _ends(text: str) -> list[str]:

@@ -59,7 +59,8 @@ class FioProgram(Program):
         self._syncs_each_write = job.syncs_each_write
         self._unfinished: deque[Region] = deque()  # the files of this pass, in their turns
         self._passes = 0
-        self._pass_sectors = _pass_sectors(job, size)
+        self._bytes_left = _bytes_in_all(job, size)
+        self._pass_bytes = _pass_bytes(job, size)
         self._pass_moved = 0
         self._in_pass = False
         self._moved = 0
@@ -153,11 +154,11 @@ class FioProgram(Program):
             return True
         if self.requests_left <= 0 or not (job.io_size.bytes or self._unfinished):
             return False
-        left = (job.io_size.bytes or self._size) // SECTOR_BYTES - self._moved
+        left = (job.io_size.bytes or self._size) - self._moved
         return bool(left >= job.pattern.most)
 
     def _pass_is_over(self, now: int) -> bool:
-        return self.exhausted(now) or self._pass_moved >= self._pass_sectors or not self._unfinished
+        return self.exhausted(now) or self._pass_moved >= self._pass_bytes or not self._unfinished
 
     def _end_pass(self) -> None:
         self._in_pass = False
@@ -195,25 +196,28 @@ class FioProgram(Program):
             return
         self._unfinished.append(region)
         region.awaits_write = self._trims_first and direction == TRIM
-        sectors = region.length
+        length = region.length
         if self._calls is None:
-            self.send(self._issuer, _OPS[direction], region.lba, sectors, True)
+            lba = region.start // SECTOR_BYTES
+            sectors = _covering(region.start + length) - lba
+            self.send(self._issuer, _OPS[direction], lba, sectors, True)
         else:
             self.outstanding += 1
             self._calls.transfer(region, direction == READ)
         self._just_synced = False
         self._issued += 1
-        self._moved += sectors
-        self._pass_moved += sectors
+        self._moved += length
+        self._pass_moved += length
         self.requests_left -= 1
-        if not region.awaits_write:
-            self.sectors_left -= sectors
+        if not region.awaits_write and self._bytes_left < NEVER:
+            self._bytes_left -= length
+            self.sectors_left = _covering(self._bytes_left)
         if direction == WRITE:
             self._writes += 1
             if self._syncs_each_write:
                 self._syncs_owed.append((region, self._job.syncs_only_data))
         if self._rates[direction] > 0.0:
-            self._due_ns[direction] += self._cost(direction, sectors) * 1e9 / self._rates[direction]
+            self._due_ns[direction] += self._cost(direction, length) * 1e9 / self._rates[direction]
         if self._think_ns and not self._issued % self._think_blocks:
             self._pause_ns = self._think_ns
 
@@ -226,11 +230,11 @@ class FioProgram(Program):
         )
         return region.find_block(direction, jumps, self._random, self._draws)
 
-    def _cost(self, direction: int, sectors: int) -> float:
-        """In sectors, against the rate. A Poisson process takes every block for the least."""
+    def _cost(self, direction: int, length: int) -> float:
+        """In bytes, against the rate. A Poisson process takes every block for the least."""
         if self._poisson:
             return float(self._job.pattern.sizes[direction].least * self._draws.exponential())
-        return float(sectors)
+        return float(length)
 
 
 class _Completions(Issuer):
@@ -251,18 +255,22 @@ def _limits(job: Job, size: int, draws: Draws) -> Limits:
     return Limits(
         start_ns,
         duration_ns=job.runtime_ns or NEVER,
-        sectors=min(_covering((job.io_size.bytes or size) * job.loops), NEVER - 1),
+        sectors=_covering(_bytes_in_all(job, size)),
         requests=min(requests or NEVER, NEVER),
     )
 
 
-def _pass_sectors(job: Job, size: int) -> int:
+def _bytes_in_all(job: Job, size: int) -> int:
+    return NEVER if job.time_based else min((job.io_size.bytes or size) * job.loops, NEVER - 1)
+
+
+def _pass_bytes(job: Job, size: int) -> int:
     """fio also ends a pass at `size`, but counts only what its engine queues, and so no trims."""
     if job.time_based or not job.queues or TRIM in job.directions:
         return NEVER
     if job.random and job.pattern.repeats and WRITE in job.directions:
-        return _covering(max(size, job.io_size.bytes))
-    return _covering(size)
+        return max(size, job.io_size.bytes)
+    return size
 
 
 def _covering(size: int) -> int:

@@ -39,6 +39,19 @@ def test_the_cache_decides_whether_later_loops_reach_the_drive(simulate, cache, 
     assert summary.total.read_bytes == read * MIB
 
 
+@pytest.mark.parametrize("bs", [100, 2300, 5000])
+def test_a_block_of_any_size_is_synced_once_and_read_as_whole_pages(simulate, bs):
+    summary = simulate(f"rw=write bs={bs} size={40 * bs} fdatasync=1 overwrite=1")
+    assert summary.application("job").flushes == pytest.approx(40, abs=1)
+    summary = simulate(f"rw=read bs={bs} size=400k")
+    assert summary.total.read_bytes == 400 << 10
+
+
+def test_direct_io_needs_whole_sectors(simulate):
+    with pytest.raises(gemdisk.GemdiskError, match="give a multiple of 512"):
+        simulate("rw=write bs=2300 size=1m direct=1")
+
+
 def test_a_run_repeats_exactly(simulate, tmp_path):
     for name in "ab":
         job = "rw=randrw bs=6k size=8m numjobs=3 fsync=7 number_ios=300"
@@ -56,7 +69,14 @@ def test_what_uses_no_files_is_refused(simulate):
 @needs_fuse
 @needs("fio")
 @pytest.mark.usefixtures("session_home")
-@pytest.mark.parametrize("options", ["rw=write fsync=1 number_ios=40", "rw=randread number_ios=80"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        "rw=write fsync=1 number_ios=40",
+        "rw=write fdatasync=1 bs=2300 number_ios=40",
+        "rw=randread number_ios=80",
+    ],
+)
 def test_fio_itself_takes_as_long_on_a_mount(simulate, options):
     disk, options = "constant:latency_ms=20", f"size=4m {options}"
     with gemdisk.mount(disk=disk, like="ext4", time="fast") as mounted:
