@@ -7,7 +7,7 @@ from gemdisk.errors import GemdiskError, suggest
 
 FORMATS: Final = (
     *("gemdisk", "blktrace", "blkparse", "iolog", "msr", "spc"),
-    *("tencent", "alibaba", "disksim", "validation"),
+    *("tencent", "alibaba", "fiu", "disksim", "validation"),
 )
 TIME_UNITS: Final = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 LOOPS: Final = ("open", "closed")

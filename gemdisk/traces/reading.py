@@ -12,6 +12,7 @@ from gemdisk.errors import GemdiskError, printable
 from gemdisk.traces.formats.blkparse import Blkparse
 from gemdisk.traces.formats.blktrace import is_blktrace, read_blktrace, sibling_files
 from gemdisk.traces.formats.clouds import Alibaba, Tencent
+from gemdisk.traces.formats.fiu import Fiu
 from gemdisk.traces.formats.iolog import BANNER, Iolog
 from gemdisk.traces.formats.lines import BAD_LINE, LineFormat, is_blank, is_title, read_lines
 from gemdisk.traces.formats.native import Native
@@ -22,7 +23,7 @@ from gemdisk.traces.options import FORMATS, TIME_UNITS, ReadOptions
 from gemdisk.traces.records import Trace, device_order, list_devices
 from gemdisk.traces.streams import Input, InputStream, open_input
 
-_LINE_FORMATS: Final = (Blkparse, Iolog, Msr, Spc, Alibaba, Validation, Tencent, DiskSim)
+_LINE_FORMATS: Final = (Blkparse, Iolog, Msr, Spc, Alibaba, Fiu, Validation, Tencent, DiskSim)
 _SAMPLE_LINES: Final = 200
 _LONGEST_SAMPLE_LINE: Final = 4096
 _TAR_MAGIC: Final = slice(257, 262)

@@ -13,6 +13,11 @@ from gemdisk.traces.records import Trace
 
 _RANKS: Final = {"Q": 0, "I": 1, "D": 2, "C": 3}
 _NAMES: Final = ("queue", "insert", "issue", "completion")
+# blkparse subtracts its first event's time without a sign, so an earlier event on another CPU gets
+# a time just under 2^64 ns. Its text may then keep only 32 bits of the seconds.
+_WRAPS_NS: Final = (2**64 % (2**32 * 10**9), 2**64)
+_MOST_EARLY_NS: Final = 86_400 * 10**9
+_LEAST_WRAPPED_NS: Final = _WRAPS_NS[0] - _MOST_EARLY_NS
 
 
 class EventFilter:
@@ -20,6 +25,7 @@ class EventFilter:
         self._trace = trace
         self._rank = len(_RANKS) - 1
         self._barriers = 0
+        self._wrapped = 0
         self._requeues = Requeues()
 
     def wants(self, action: str) -> bool:
@@ -40,6 +46,9 @@ class EventFilter:
         op = _operation(flags, sectors)
         if op is None:
             return
+        if time_ns > _LEAST_WRAPPED_NS:
+            time_ns = self._unwrapped(time_ns)
+        time_ns += _MOST_EARLY_NS  # A trace takes no negative time, and starts at its earliest.
         rank = _RANKS.get(action, len(_RANKS))
         if rank < self._rank:
             self._start_over(rank)
@@ -47,6 +56,13 @@ class EventFilter:
             self._keep(time_ns, app, pid, device, op, lba, sectors, flags)
         if self._rank:
             self._requeues.add(Event(time_ns, app, pid, device, op, lba, sectors, flags, action))
+
+    def _unwrapped(self, time_ns: int) -> int:
+        for wrap in _WRAPS_NS:
+            if wrap - _MOST_EARLY_NS < time_ns < wrap:
+                self._wrapped += 1
+                return time_ns - wrap
+        return time_ns
 
     def _start_over(self, rank: int) -> None:
         self._rank, self._barriers = rank, 0
@@ -78,6 +94,11 @@ class EventFilter:
             trace.warnings.append(
                 f"{trace.name} has no queue (Q) events, so its {_NAMES[self._rank]} events were "
                 "used; their times, order and processes are partly the traced machine's doing"
+            )
+        if self._wrapped:
+            trace.warnings.append(
+                f"{trace.name}: blkparse wrapped the time of {counted(self._wrapped, 'event')} "
+                "from just before its zero; the true time was used"
             )
         if self._barriers:
             trace.warnings.append(

@@ -99,3 +99,17 @@ def test_our_export_of_several_devices_has_no_gaps(tmp_path):
     with open_trace(save(tmp_path, rows)) as trace:
         text = "".join(blkparse_text(trace))
     assert read(save(tmp_path, text))[0].warnings == []
+
+
+@pytest.mark.parametrize("early", ["1266874889.709051616", "18446744073.709051616"])
+def test_an_event_whose_time_blkparse_wrapped_comes_first(tmp_path, early):
+    text = f"8,0 0 1 0.000000000 7 Q R 64 + 8 [a]\n8,0 1 1 {early} 7 Q R 8 + 8 [a]\n"
+    trace, requests = read(save(tmp_path, text))
+    assert requests == [(0, "read", 8, 8), (500_000, "read", 64, 8)]
+    assert "wrapped the time of 1 event" in trace.warnings[0]
+
+
+def test_so_does_one_in_blkparses_binary_dump(tmp_path):
+    queued = samples.QUEUE | samples.READ
+    dump = event(0, queued, 64, 8) + event(2**64 - 2 * 10**9, queued, 8, 8, cpu=1)
+    assert read(save(tmp_path, dump))[1] == [(0, "read", 8, 8), (2 * 10**9, "read", 64, 8)]

@@ -107,3 +107,11 @@ def test_a_guess_that_skips_many_lines_is_refused_until_the_format_is_named(tmp_
 def test_a_file_that_states_its_format_is_no_guess(tmp_path, name):
     trace, requests = read(save(tmp_path, TEXTS[name] + "1 2\n" * 5))
     assert (requests, trace.skipped) == (REQUESTS, 5)
+
+
+@pytest.mark.parametrize("hashes", ["", " 0f", " 0f" * 8])
+def test_fius_rows_name_their_process_and_device_whatever_hashes_follow(tmp_path, hashes):
+    rows = [row.rpartition(" ")[0] + hashes for row in TEXTS["fiu"].splitlines()]
+    trace, requests = read(save(tmp_path, "\n".join(rows)))
+    assert (trace.format, requests, list(trace.extents)) == ("fiu", REQUESTS, ["6,0"])
+    assert [app.name for app in trace.apps] == ["postgres", "Web Content", "pdflush"]
