@@ -88,6 +88,7 @@ class MqDeadline(Scheduler):
         self._front_merges = front_merges
         self._aging_ns = prio_aging_expire
         self._largest_merge = block_layer.largest_merge(max_sectors_kb, nomerges)
+        self._last_merge = block_layer.LastMerge(nomerges)
         self._classes = [_Class(read_expire, write_expire) for _ in CLASS_RANKS]
         self._class_of: dict[int, _Class] = {}  # a request keeps the class that it came with
         self._asking = block_layer.Asking()
@@ -99,12 +100,15 @@ class MqDeadline(Scheduler):
         return self._largest_merge
 
     def add(self, request: Request, now: int) -> None:
+        self._last_merge.add(request)
         own = self._class_of[request.id] = self._classes[CLASS_RANKS[request.app.service_class]]
         own.outstanding += 1
         self._asking.stir()
         own.sweep(request.op).add(request)
 
     def merge(self, waiting: Request, request: Request, now: int) -> bool:
+        if not self._last_merge.finds(waiting, request):
+            return False
         if request.lba > waiting.lba:
             return True
         sweep = self._class_of[waiting.id].sweep(waiting.op)
@@ -146,5 +150,6 @@ class MqDeadline(Scheduler):
     def _take(self, request: Request) -> Request:
         sweep = self._class_of[request.id].sweep(request.op)
         sweep.remove(request)
+        self._last_merge.remove(request)
         sweep.position = request.lba
         return request

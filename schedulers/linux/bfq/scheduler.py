@@ -102,6 +102,7 @@ class LinuxBfq(Bfq):
         self._back_sectors = 2 * back_seek_max
         self._back_penalty = back_seek_penalty
         self._largest_merge = block_layer.largest_merge(max_sectors_kb, nomerges)
+        self._last_merge = block_layer.LastMerge(nomerges)
         self._rotational = device.rotational
         self._tree = Tree()
         self._census = Census(device.rotational, wait, strict_guarantees)
@@ -125,6 +126,7 @@ class LinuxBfq(Bfq):
         return self._largest_merge
 
     def add(self, request: Request, now: int) -> None:
+        self._last_merge.add(request)
         self._catch_up(now)
         queue = self._queue_of[request.id] = self._queue_for(request, now)
         thought_briefly = queue.thinks_briefly
@@ -145,6 +147,8 @@ class LinuxBfq(Bfq):
             self._idling_since = NEVER
 
     def merge(self, waiting: Request, request: Request, now: int) -> bool:
+        if not self._last_merge.finds(waiting, request):
+            return False
         self._catch_up(now)
         queue = self._queue_of[waiting.id]
         if queue is not self._queue_for(request, now):
@@ -162,6 +166,7 @@ class LinuxBfq(Bfq):
             self._asking.refuse(now)
         else:
             self._asking.stir()
+            self._last_merge.remove(request)
         return request
 
     def wake_at(self) -> int:

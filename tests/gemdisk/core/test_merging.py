@@ -37,6 +37,14 @@ def test_front_and_back(name):
     assert len(commands(name, arrivals, max_sectors_kb=12)) == 3
 
 
+@each_of_linux
+def test_simple_merges_find_one_waiting_request_and_those_sent_together(name):
+    interleaved = [(US, 100, 8), (2 * US, 500, 8), (3 * US, 108, 8), (4 * US, 508, 8)]
+    together = [(5 * US, 900, 8), (5 * US, 908, 8)]
+    sizes = [sectors for *_, sectors in commands(name, interleaved + together, nomerges="1")]
+    assert sizes == ([16, 8, 8, 16] if name in ("mq-deadline", "linux-bfq") else [16, 16, 16])
+
+
 def test_front_merges_can_be_turned_off_and_older_schedulers_never_merge():
     arrivals = [(US, 108, 8), (2 * US, 100, 8), (3 * US, 116, 8)]
     assert commands("mq-deadline", arrivals, front_merges=False)[1] == ("read", 108, 16)
