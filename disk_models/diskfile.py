@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Final
 
 from disk_models.base import DiskError, DiskModel
-from disk_models.disktext import VERSION, Table, merged, parse_settings, parse_toml
+from disk_models.disktext import VERSION, Table, merged, parse_settings, parse_toml, split_settings
 from disk_models.schema import convert, hint, shown
 
 MAX_NESTING: Final = 8
@@ -79,13 +79,13 @@ class DiskLoader:
         name, pairs = split_spec(spec)
         if "\0" in name:
             raise DiskError(f"{shown(name)} is not a file's name; remove the NUL character")
+        if name.lower() in ARRAY_KINDS:
+            with _within(f"disk {spec}"):
+                return self._build(self._inline_array(name.lower(), pairs), seed, folder)
         with _within(f"disk {name}"):
             settings = parse_settings(pairs)
         if name.lower() in preset_names():
             return self._load_file(preset_path(name), f"disk {spec}", settings, seed)
-        if name.lower() in ARRAY_KINDS:
-            with _within(f"disk {spec}"):
-                return self._build(settings | {"kind": name}, seed, folder)
         path = folder / os.path.expanduser(name)
         if self._open_plugin:
             model = self._open_plugin(str(path) if is_path(name) else name, settings, seed)
@@ -107,6 +107,36 @@ class DiskLoader:
         """A description that is already in memory."""
         return self._build(table, seed, Path())
 
+    def _inline_array(self, kind: str, pairs: str) -> Table:
+        """A member's settings are ``members.KEY``, and those after its own that no array has."""
+        own_keys = (*spec_class(kind).__struct_fields__, "description")
+        table: Table = {}
+        passed_on = []
+        follows_member = False
+        for item in split_settings(pairs):
+            ((key, value),) = parse_settings(item).items()
+            member = table.get("members")
+            has_settings = isinstance(member, str) and bool(split_spec(member)[1])
+            if key == "members" and "." in item.partition("=")[0]:
+                passed_on.append(item.partition(".")[2])
+            elif has_settings and key not in own_keys:
+                passed_on.append(item)
+            else:
+                if key == "queue_depth" and has_settings and follows_member:
+                    self._note(
+                        f"{kind}: {item.strip()} is the whole array's; "
+                        f"write members.{item.strip()} for each member's"
+                    )
+                table[key] = value
+                follows_member = key == "members"
+        if passed_on:
+            table["members"] = _with_settings(table.get("members"), ",".join(passed_on))
+        return table | {"kind": kind}
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
     def _load_file(self, path: Path, place: str, settings: Table, seed: int) -> DiskModel:
         text = self._read_text(path)
         with _within(place):
@@ -124,9 +154,8 @@ class DiskLoader:
         from disk_models.disksim.loader import load_diskspecs
 
         model, ignored = load_diskspecs(path, self._read_text, str(drive) if drive else None)
-        note = f"{path}: ignored parameters: {', '.join(ignored)}"
-        if ignored and note not in self.notes:
-            self.notes.append(note)
+        if ignored:
+            self._note(f"{path}: ignored parameters: {', '.join(ignored)}")
         return self._counted(model)
 
     def _build(self, table: Table, seed: int, folder: Path) -> DiskModel:
@@ -170,6 +199,17 @@ def _within(place: str) -> Iterator[None]:
         yield
     except DiskError as error:
         raise DiskError(f"{place}: {error}") from None
+
+
+def _with_settings(members: object, pairs: str) -> object:
+    if isinstance(members, list):
+        return [_with_settings(member, pairs) for member in members]
+    if isinstance(members, dict):
+        return merged(members, parse_settings(pairs))
+    if not isinstance(members, str):
+        raise DiskError("name the members that these settings are for, as in members=hdd-7200")
+    name, own = split_spec(members)
+    return f"{name}:{own},{pairs}" if own else f"{name}:{pairs}"
 
 
 def _unknown_disk(name: str) -> str:

@@ -13,7 +13,7 @@ VERSION: Final = 1
 Table = dict[str, Any]
 
 _MAX_TABLE_DEPTH = 32
-_NEXT_SETTING = re.compile(r",(?![\s\d.,\[-]*\])")  # not the commas within a list of numbers
+_PUNCTUATION = re.compile(r""""[^"]*"|(?<=[=\[, ])'[^']*'|[][{},]""")
 
 
 def parse_toml(text: str) -> Table:
@@ -49,10 +49,21 @@ def _normalised(value: Any, depth: int) -> Any:
     return table
 
 
+def split_settings(pairs: str) -> list[str]:
+    """Each ``key=value``. A comma within quotes, a list or a table belongs to its value."""
+    items, start, depth = [], 0, 0
+    for mark in _PUNCTUATION.finditer(pairs):
+        depth += (mark[0] in ("[", "{")) - (mark[0] in ("]", "}"))
+        if mark[0] == "," and depth <= 0:
+            items.append(pairs[start : mark.start()])
+            start = mark.end()
+    return [item for item in (*items, pairs[start:]) if item.strip()]
+
+
 def parse_settings(pairs: str) -> Table:
     """``rpm=5400,cache.segments=4`` as a table. Text needs no quotes."""
     settings: Table = {}
-    for item in filter(str.strip, _NEXT_SETTING.split(pairs)):
+    for item in split_settings(pairs):
         key, equals, text = map(str.strip, item.partition("="))
         if not equals:
             raise DiskError(f"{shown(item)} has no value; write key=value")

@@ -1,5 +1,6 @@
 """From what ``--disk`` and ``--fault`` say to a disk model."""
 
+import json
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ from disk_models.diskfile import (
     preset_path,
     split_spec,
 )
-from disk_models.disktext import Table, format_disk_file
+from disk_models.disktext import Table, format_disk_file, parse_settings, split_settings
 from disk_models.faults import FaultyDisk
 from gemdisk.errors import GemdiskError
 from gemdisk.files.text import read_text
@@ -30,12 +31,17 @@ def split_disk_list(text: str) -> list[str]:
     """``aws-gp2:size=1TiB,credits=0,hdd-7200`` as two specs: a bare setting continues the last."""
     specs: list[str] = []
     for item in filter(None, map(str.strip, text.split(","))):
-        in_list = bool(specs) and specs[-1].count("[") > specs[-1].count("]")
-        if in_list or (specs and re.match(r"[A-Za-z_][\w.-]*\s*=", item)):
+        in_value = bool(specs) and _is_open(specs[-1])
+        if in_value or (specs and re.match(r"[A-Za-z_][\w.-]*\s*=", item)):
             specs[-1] += ("," if split_spec(specs[-1])[1] else ":") + item
         else:
             specs.append(item)
     return specs
+
+
+def _is_open(spec: str) -> bool:
+    """Whether it ends within a list or within quotes."""
+    return spec.count("[") > spec.count("]") or spec.count('"') % 2 == 1
 
 
 def disk_notes(spec: str) -> list[str]:
@@ -76,15 +82,24 @@ def resolve_disk(spec: str, base: Path) -> str:
     """The same disk, with any path that is relative to the folder `base` made absolute."""
     name, pairs = split_spec(os.fspath(spec))
     if name.lower() in ARRAY_KINDS:
-        pairs = ",".join(_resolve_members(pair, base) for pair in pairs.split(","))
+        pairs = ",".join(_resolve_members(pair, base) for pair in split_settings(pairs))
     elif name.lower() not in preset_names() and (is_path(name) or os.path.isfile(base / name)):
         name = str((base / os.path.expanduser(name)).absolute())
     return f"{name}:{pairs}" if pairs else name
 
 
 def _resolve_members(pair: str, base: Path) -> str:
-    key, _, value = pair.partition("=")
-    return f"{key}={resolve_disk(value, base)}" if key.strip().lower() == "members" else pair
+    key, _, text = pair.partition("=")
+    if key.strip().lower() != "members" or not text:
+        return pair
+    (members,) = parse_settings(pair).values()
+    if members == text.strip():
+        return f"{key}={resolve_disk(text, base)}"
+    listed = members if isinstance(members, list) else [members]
+    if not all(isinstance(member, str) for member in listed):
+        return pair
+    resolved = [resolve_disk(member, base) for member in listed]
+    return f"{key}={json.dumps(resolved, ensure_ascii=False)}"
 
 
 def with_faults(disk: DiskModel, faults: Sequence[str], seed: int = 0) -> FaultyDisk:

@@ -10,7 +10,13 @@ from hypothesis import strategies as st
 from disk_models.diskfile import preset_names, spec_class
 from disk_models.schema import describe_keys
 from gemdisk.errors import GemdiskError
-from gemdisk.options.disks import disk_file_text, disk_notes, open_disk, resolve_disk
+from gemdisk.options.disks import (
+    disk_file_text,
+    disk_notes,
+    open_disk,
+    resolve_disk,
+    split_disk_list,
+)
 from tests.disk_models.disksim import samples
 from tests.disk_models.driving import MS, request, scattered, serve
 from tests.gemdisk.cli.running import gemdisk
@@ -82,6 +88,32 @@ def test_settings_follow_a_path_that_has_colons(tmp_path):
     assert serve(open_disk(f"{path}:latency_ms=.5, Servers=2"), [request()]) == MS // 2
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "members=constant:latency_ms=3,capacity_gb=2,count=4",
+        "count=4,members=constant:capacity_gb=2, Latency-MS=3",
+        "members=constant:latency_ms=3,count=4,capacity_gb=2",
+        "members.latency_ms=3,members=constant,members.capacity_gb=2,count=4",
+        "members=concat:members=constant:latency_ms=3,capacity_gb=2,members.count=2,count=2",
+        'members=["constant:latency_ms=3,capacity_gb=5","constant:latency_ms=1,capacity_gb=3"]',
+        'members="constant:latency_ms=3,capacity_gb=2",count=4',
+    ],
+)
+def test_a_member_takes_any_number_of_inline_settings(settings):
+    spec = f"concat:{settings}"
+    disk = open_disk(resolve_disk(spec, Path()))
+    assert (disk.capacity * 512, serve(disk, [request()])) == (8e9, 3 * MS)
+    assert len(split_disk_list(f"{spec},ssd-sata")) == 2
+
+
+def test_a_setting_that_both_have_is_the_arrays_and_a_note_says_so():
+    spec = "stripe:members=hdd-7200:rpm=5400,queue_depth=3,count=2"
+    assert open_disk(spec).queue_depth == 3
+    assert "write members.queue_depth=3" in disk_notes(spec)[0]
+    assert open_disk(spec.replace("queue_depth", "members.queue_depth")).queue_depth == 6
+
+
 def test_members_are_found_beside_the_file_that_lists_them(tmp_path):
     (tmp_path / "one.toml").write_text(GOOD)
     (tmp_path / "all.toml").write_text(
@@ -98,6 +130,8 @@ def test_members_are_found_beside_the_file_that_lists_them(tmp_path):
         ("/b/a.diskspecs", "/b/a.diskspecs"),
         ("installed-plugin", "installed-plugin"),
         ("stripe:members=a.py,count=2", "stripe:members=/base/a.py,count=2"),
+        ("stripe:members=a.py:x=1,y=2", "stripe:members=/base/a.py:x=1,y=2"),
+        ("mirror:members=['d/a.py:x=1,y=2','b']", 'mirror:members=["/base/d/a.py:x=1,y=2", "b"]'),
     ],
 )
 def test_resolving_paths(spec, resolved):
