@@ -161,6 +161,8 @@ class Service:
     def answer(self, message: Message) -> Message | None:
         """Carry out a control request: the method `_do_REQUEST`, with the rest as its arguments."""
         name = f"_do_{message.pop('request', '')}"
+        if name == "_do_restore_power" and self._attribution is not None:
+            self._attribution.forget_pending()
         for answerer in self._answerers:
             if hasattr(answerer, name):
                 action: Callable[..., Message | None] = getattr(answerer, name)
@@ -180,6 +182,11 @@ class Service:
                 f"block tracing is not allowed here ({error.strerror}), so all requests count as "
                 "one application; allow tracefs, or use the FUSE mount to tell programs apart"
             )
+        return {}
+
+    def _do_note_unmounter(self, thread: int, name: str) -> Message:
+        if self._attribution is not None:
+            self._attribution.unmounter = (thread, name)
         return {}
 
     def _do_start_probe(self) -> Message:

@@ -7,9 +7,11 @@ import os
 import socket
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 from gemdisk.core.summary import Summary, summary_from_dict
 from gemdisk.errors import GemdiskError
@@ -46,7 +48,8 @@ def release(
                 _refuse_if_busy(disks)
             for disk in disks:
                 if device := disk.device():
-                    cut_off += _release_device(disk, device, force)
+                    with _as_unmounter(disk):
+                        cut_off += _release_device(disk, device, force)
                 if any(mount.source == disk.folder for mount in mounts()):
                     cut_off += _unmount_own(disk, force)
         with suppress(control.DaemonGoneError):
@@ -171,6 +174,21 @@ def _await_end(session: Session) -> socket.socket | None:
         connection.close()
         return None
     return connection
+
+
+@contextmanager
+def _as_unmounter(session: Session) -> Iterator[None]:
+    """What the kernel writes back in this thread's name counts as the application `unmount`."""
+
+    def note(thread: int, name: str) -> None:
+        with suppress(GemdiskError):  # the daemon has died, or is of an earlier release
+            session.ask("note_unmounter", thread=thread, name=name)
+
+    note(threading.get_native_id(), os.fsdecode(Path("/proc/thread-self/comm").read_bytes()[:-1]))
+    try:
+        yield
+    finally:
+        note(0, "")
 
 
 def _release_device(session: Session, device: str, force: bool) -> list[str]:

@@ -15,7 +15,8 @@ from gemdisk.daemon.processes import Caller, Processes
 from gemdisk.daemon.stages.call import Call
 from gemdisk.link.sessions import Session
 
-_OPERATIONS: Final = {"R": "read", "W": "write", "D": "discard", "N": "discard"}  # N writes zeros
+# A write of zeros reaches us as a discard. Older kernels spell it N, and newer ones WZ.
+_OPERATIONS: Final = {"R": "read", "W": "write", "D": "discard", "N": "discard"}
 _MOST_PENDING: Final = 1 << 16  # a bio that failed in the kernel never reaches us
 _FIRST_PID_NAMESPACE: Final = 0xEFFFFFFC  # the one whose numbers tracing uses
 
@@ -33,6 +34,7 @@ class PendingBios:
         if flags[0] == "F":
             self._flushes.append(bio)
             flags = flags[1:]
+        flags = flags.replace("WZ", "N")
         if flags[1:2] == "F":  # the kernel makes a write durable by a flush after it
             self._last_flusher = bio
         if bio.sectors and (op := _OPERATIONS.get(flags[:1])):
@@ -82,12 +84,19 @@ class Attribution:
         self._trace = BioTrace(session.name, session.folder, device)
         self._processes = processes
         self._pending = PendingBios()
+        self.unmounter = (0, "")  # our own thread that is unmounting, and its name
         self._proc_agrees = os.stat("/proc/self/ns/pid").st_ino == _FIRST_PID_NAMESPACE
 
     def __call__(self, call: Call) -> bool:
         if call.accesses:
             call.caller, call.sync = self._issuer_of(call.accesses[0])
         return True
+
+    def forget_pending(self) -> None:
+        """Bios that failed never reach us, and would be taken for later ones at their places."""
+        while self._trace.read():
+            pass
+        self._pending = PendingBios()
 
     def _issuer_of(self, access: Access) -> tuple[Caller | None, bool]:
         """Who issued it, and whether they wait for it."""
@@ -98,11 +107,15 @@ class Attribution:
         bio = self._pending.take(*access)
         if bio is None:
             return None, True
+        is_awaited = access[0] != "write" or "S" in bio.flags
+        thread, name = self.unmounter
+        if bio.thread == thread if self._proc_agrees else bio.name == name:
+            return self._processes.kernel_thread("unmount"), is_awaited
         # In /proc, a kernel worker's name changes with each job that it does.
         look_up = self._proc_agrees and not bio.name.startswith("kworker/")
         caller = self._processes.identify(bio.thread) if look_up else None
         caller = caller or self._processes.hearsay(bio.thread, bio.name, self._proc_agrees)
-        return caller, access[0] != "write" or "S" in bio.flags
+        return caller, is_awaited
 
     def warnings(self) -> list[str]:
         if not self._trace.lost:

@@ -247,3 +247,14 @@ def test_without_root_the_message_points_to_the_fuse_mount(monkeypatch):
     monkeypatch.setattr(requirements.os, "geteuid", lambda: 1000)
     with pytest.raises(gemdisk.GemdiskError, match=r"needs root.*gemdisk mount"):
         gemdisk.attach()
+
+
+@needs("mkfs.xfs", "cc")
+def test_syncs_are_charged_to_the_program_and_none_to_the_set_up(cli):
+    write = ["dd", "if=/dev/zero", "of=f", "bs=4k", "count=20", "oflag=sync"]
+    run = cli("run", "--json", "--fs=xfs", "--size=512MiB", "--time=steal", *write)
+    summary = json.loads(run.stdout)
+    names = {one["name"] for one in summary["applications"]}
+    assert {"dd", "unmount"} <= names
+    assert not [name for name in names if name.startswith(("gemdisk", "python", "mkfs"))]
+    assert not [warning for warning in summary["warnings"] if "clock library" in warning]

@@ -1,3 +1,5 @@
+import pytest
+
 from gemdisk.block.tracing import Bio
 from gemdisk.daemon.stages.attribution import PendingBios
 
@@ -31,3 +33,10 @@ def test_both_flushes_of_a_journal_commit_are_the_journals():
     table = pending((9, "FWFSM", 64, 8))
     steps = [("flush", 0, 0), ("write", 64, 8), ("flush", 0, 0)]
     assert [table.take(*step).thread for step in steps] == [9, 9, 9]
+
+
+@pytest.mark.parametrize("zeroing", ["NS", "WZS"])
+def test_whoever_zeroed_a_range_is_not_charged_for_later_writes_to_it(zeroing):
+    table = pending((1, zeroing, 0, 800), (2, "WS", 0, 8))
+    assert table.take("discard", 0, 800).thread == 1
+    assert table.take("write", 0, 8).thread == 2
