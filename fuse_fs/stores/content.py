@@ -2,6 +2,7 @@
 
 import errno
 import os
+import resource
 from collections.abc import Iterator
 from typing import Final
 
@@ -82,7 +83,7 @@ class MemoryContent(Content):
     def write(self, offset: int, data: bytes | memoryview) -> int:
         start = self.base + offset
         if not self._headroom.spend(len(data) + _PAGE) and not self._held(start, len(data)):
-            raise OSError(errno.ENOSPC, "memory is nearly full")
+            raise self._headroom.refusal()
         return os.pwrite(self.fd, data, start)
 
     def _held(self, start: int, size: int) -> bool:
@@ -99,6 +100,12 @@ class MemoryContent(Content):
     def seek(self, offset: int, whence: int) -> int:
         found = _seek(self.fd, self.base + offset, whence) - self.base
         return found if found < self.largest else END
+
+
+def file_size_limit() -> int:
+    """That of `ulimit -f`. It binds memory files too, however sparse."""
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    return 1 << 63 if limit == resource.RLIM_INFINITY else limit
 
 
 def memory_file(size: int) -> int:

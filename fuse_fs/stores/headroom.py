@@ -1,9 +1,10 @@
 """How much more the memory store may take before the machine or its cgroup runs short."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Final
+from typing import ClassVar, Final
 
 _STEP: Final = 32 << 20  # look again after spending this much
 _LARGEST_RESERVE: Final = 1 << 30
@@ -15,6 +16,8 @@ _CGROUPS: Final = {
 
 
 class Headroom:
+    refusals: ClassVar[int] = 0  # by all the stores of this process, which share its memory
+
     def __init__(self, root: Path = Path("/")) -> None:
         self._root = root
         self._credit = 0
@@ -26,6 +29,11 @@ class Headroom:
                 return False
         self._credit -= size
         return True
+
+    def refusal(self) -> OSError:
+        """The error for a call that `spend` has turned down, counted so that users hear of it."""
+        Headroom.refusals += 1
+        return OSError(errno.ENOSPC, "memory is nearly full")
 
     def measure(self) -> int:
         """Free bytes under the tightest limit, less an eighth of it for the programs themselves."""

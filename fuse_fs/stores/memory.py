@@ -22,8 +22,9 @@ from fuse_fs.nodes import (
 )
 from fuse_fs.space.extents import END
 from fuse_fs.stores.base import EXCHANGE, NewNode, Store
-from fuse_fs.stores.content import Content, MemoryContent, memory_file
+from fuse_fs.stores.content import Content, MemoryContent, file_size_limit, memory_file
 from fuse_fs.stores.headroom import Headroom
+from fuse_fs.stores.heap_content import HeapContent
 
 # Files share a few huge, sparse memory files, so that a million of them need four descriptors.
 _LARGEST_FILE: Final = 1 << 44
@@ -101,7 +102,7 @@ class MemoryStore(Store[MemoryNode]):
 
     def _spend(self, size: int) -> None:
         if not self._headroom.spend(size):
-            raise refusal(errno.ENOSPC)
+            raise self._headroom.refusal()
 
     def make(self, parent: MemoryNode, name: bytes, new: NewNode) -> MemoryNode:
         node = self._new_node(parent, new)
@@ -123,7 +124,9 @@ class MemoryStore(Store[MemoryNode]):
             node.content = self._spare.pop() if self._spare else self._new_content()
         return node
 
-    def _new_content(self) -> MemoryContent:
+    def _new_content(self) -> Content:
+        if file_size_limit() < _ARENA_BYTES:
+            return HeapContent(_LARGEST_FILE, self._headroom)
         if self._next_base == _ARENA_BYTES:
             self._arenas.append(memory_file(_ARENA_BYTES))
             self._next_base = 0

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from fuse_fs.host import StoreError
 from fuse_fs.nodes import SECTOR
-from fuse_fs.stores.content import Content, FileContent, MemoryContent, memory_file
+from fuse_fs.stores.content import Content, FileContent, MemoryContent, file_size_limit, memory_file
 from fuse_fs.stores.headroom import Headroom
+from fuse_fs.stores.heap_content import HeapContent
 from fuse_fs.stores.locking import lock
 
 
@@ -26,6 +27,8 @@ class _MemoryImage(MemoryContent):
 def open_image(store: str, capacity: int) -> RawImage:
     if store == "none":
         return RawImage(Content(), capacity)
+    if store == "memory" and file_size_limit() < capacity:
+        return RawImage(HeapContent(capacity, Headroom()), capacity)
     if store == "memory":
         return RawImage(_MemoryImage(memory_file(capacity), 0, capacity, Headroom()), capacity)
     if os.path.exists(store) and not stat.S_ISREG(os.stat(store).st_mode):
@@ -51,6 +54,7 @@ def _own_size(content: FileContent, path: str, capacity: int) -> int:
         raise StoreError(
             f"image {path} has {size} bytes but the disk only {capacity}; choose a larger disk"
         )
+    _check_size_limit(path, size)
     if size % SECTOR:
         raise StoreError(
             f"{path} holds data but is no disk image, as its size is not a multiple of {SECTOR}; "
@@ -59,7 +63,16 @@ def _own_size(content: FileContent, path: str, capacity: int) -> int:
     return size
 
 
+def _check_size_limit(path: str, size: int) -> None:
+    if size > (limit := file_size_limit()):
+        raise StoreError(
+            f"image {path} takes {size} bytes, and 'ulimit -f' lets us write only the first "
+            f"{limit} of a file; raise that limit, or use the memory store"
+        )
+
+
 def _make_blank(content: FileContent, path: str, capacity: int) -> None:
+    _check_size_limit(path, capacity)
     try:
         content.resize(capacity)
     except OSError as error:

@@ -8,6 +8,7 @@ from typing import cast
 
 from disk_models.faults import FaultyDisk
 from fuse_fs.mounting import Served, mount_files, mount_image
+from fuse_fs.stores.headroom import Headroom
 from gemdisk.clocks.real import RealClock
 from gemdisk.core.applications import Application
 from gemdisk.core.summary import Summary, summarize
@@ -116,6 +117,11 @@ class Service:
             for label in driver.processes.unmatched()
             if all(label in other.processes.unmatched() for other in driver.neighbours)
         ]
+        if Headroom.refusals:
+            warnings.append(
+                "memory ran short, so the memory store refused calls with ENOSPC although the disk "
+                "had room; write less, or keep the bytes elsewhere with --store PATH"
+            )
         if os.path.exists(self.session.log) and os.path.getsize(self.session.log):
             warnings.append(f"the daemon logged problems in {self.session.log}")
         delivery = driver.recorder.delivery(live.time, driver.engine)

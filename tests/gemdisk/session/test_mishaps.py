@@ -196,3 +196,11 @@ def test_a_thousand_open_files_do_not_cut_off_control(tmp_path):
             one.stdout.readline()
         daemon = find_session(str(disk.path)).ask("status")["pid"]
         assert len(os.listdir(f"/proc/{daemon}/fd")) > 1024
+
+
+@pytest.mark.parametrize("kind", [[], EXT4])
+def test_a_limit_on_file_sizes_binds_each_file_and_not_the_memory_store(kind):
+    fill = "for f in a b c; do head -c 900k /dev/zero > $f; done; echo x > f; sync a b c f"
+    script = f"{fill}; cat f; head -c 2M /dev/zero > big || stat -c %s big"
+    run = " ".join([*TOOL, "run", "--disk", INSTANT, *kind])
+    assert shell(f"ulimit -f 2048; {run} sh -ec '{script}'") == f"x\n{1 << 20}\n"
