@@ -14,6 +14,13 @@ from disk_models.base import NEVER, DiskModel, Request
 
 DISTRIBUTIONS: Final = ("fixed", "uniform", "exponential")
 
+# How far a request can get through a rule's conditions, in the order in which they are tested.
+TOO_EARLY_OR_LATE: Final = 0
+OTHER_OP: Final = 1
+OTHER_SECTORS: Final = 2
+OTHER_FILE: Final = 3
+MATCHED: Final = 4
+
 
 class Rule:
     """Delays or fails the requests that meet all of its conditions."""
@@ -31,18 +38,27 @@ class Rule:
         self.delay_ns = 0  # fixed, the least of a uniform draw, or the mean of an exponential one
         self.longest_ns = 0
         self.distribution = "fixed"
+        self.spec = ""  # as the user wrote it
+        self.has_struck = False
+        self.furthest = TOO_EARLY_OR_LATE  # that any request has got
 
     def matches(self, request: Request, now: int) -> bool:
+        reached = self._test(request, now)
+        if reached > self.furthest:
+            self.furthest = reached
+        return reached == MATCHED
+
+    def _test(self, request: Request, now: int) -> int:
         if not self.remaining or not self.from_ns <= now < self.until_ns:
-            return False
+            return TOO_EARLY_OR_LATE
         if self.ops and request.op not in self.ops:
-            return False
+            return OTHER_OP
         if request.op == "flush":
             if self.end_sector != NEVER:
-                return False
+                return OTHER_SECTORS
         elif request.lba >= self.end_sector or request.lba + request.sectors <= self.first_sector:
-            return False
-        return self.aim is None or self.aim(request)
+            return OTHER_SECTORS
+        return MATCHED if self.aim is None or self.aim(request) else OTHER_FILE
 
     def draw_ns(self, random: Random) -> int:
         if self.distribution == "uniform":
@@ -59,6 +75,8 @@ class Stall:
         self.start_ns = start_ns
         self.length_ns = length_ns
         self.period_ns = period_ns
+        self.spec = ""  # as the user wrote it
+        self.has_struck = False
 
     def next_start(self, now: int) -> int:
         """The start of its first stop that ends after `now`, or NEVER."""
@@ -97,6 +115,9 @@ class FaultyDisk(DiskModel):
         else:
             self._stall_until = now
 
+    def faults(self) -> list[Rule | Stall]:
+        return [*self._rules, *self._stalls]
+
     def member_of(self, lba: int) -> int:
         return self.disk.member_of(lba)
 
@@ -113,6 +134,7 @@ class FaultyDisk(DiskModel):
             self.disk.submit(request, now - self._behind_ns)
         else:
             self._waiting.append(request)
+            self._note_held_up(now)
 
     def next_event(self) -> int:
         if self._stopped_at != NEVER:
@@ -127,6 +149,8 @@ class FaultyDisk(DiskModel):
         drive_now = now - self._behind_ns
         if self._due() > drive_now:
             self._stopped_at = now
+            if self._inside or self._delayed:
+                self._note_held_up(now)
             return []
         completed = []
         while self._delayed and self._delayed[0][0] <= drive_now:
@@ -141,6 +165,11 @@ class FaultyDisk(DiskModel):
                     completed.append(request)
         return completed
 
+    def _note_held_up(self, now: int) -> None:
+        for stall in self._stalls:
+            if stall.next_start(now) < self._stall_until:
+                stall.has_struck = True
+
     def _due(self) -> int:
         due = self.disk.next_event()
         return min(due, self._delayed[0][0]) if self._delayed else due
@@ -150,6 +179,7 @@ class FaultyDisk(DiskModel):
         for rule in self._rules:
             if rule.matches(request, now) and self._random.random() < rule.share:
                 rule.remaining -= 1
+                rule.has_struck = True
                 if rule.error:
                     request.error = rule.error
                     _mark(request, "error")

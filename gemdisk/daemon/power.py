@@ -52,7 +52,7 @@ class PowerRequests:
         """`check_live` has passed them."""
         power, supply = self._served.power, self._served.supply
         for rule, pattern in faults.paths.items():
-            rule.aim = partial(self._is_for, pattern)
+            rule.aim = partial(self._is_for, pattern.matches)
         self._cuts = faults.cuts
         if supply:
             supply.tripwire = self._trip if faults.cuts else None
@@ -86,12 +86,12 @@ class PowerRequests:
             self._served.probing, self._sentinel = True, Sentinel(self._probe_path)
         return {"done": self._sentinel is None}
 
-    def _is_for(self, pattern: str, request: Request) -> bool:
+    def _is_for(self, matches: Callable[[bytes], bool], request: Request) -> bool:
         assert self._served.power
         aim = self._served.power.aim
         if request.op == "flush":
-            return aim.is_syncing(pattern, cast(Call, cast(Any, request).issuer).thread)
-        return aim.holds(pattern, request.lba, request.sectors)
+            return aim.is_syncing(matches, cast(Call, cast(Any, request).issuer).thread)
+        return aim.holds(matches, request.lba, request.sectors)
 
     def _trip(self, op: str, paths: Sequence[bytes]) -> None:
         if self._driver.timing:

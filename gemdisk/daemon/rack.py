@@ -81,8 +81,8 @@ class Rack:
             service.drain()
 
     def hurry(self) -> None:
-        for driver in self.drivers:
-            driver.hurrying = True
+        for service in self.services:
+            service.hurry()
 
     def close(self) -> None:
         with ExitStack() as closing:

@@ -30,6 +30,7 @@ from gemdisk.link.control import Message
 from gemdisk.link.sessions import Session
 from gemdisk.options.disks import disk_notes
 from gemdisk.options.faults import Faults, parse_faults
+from gemdisk.options.idle_faults import IdleFaults
 from gemdisk.options.live import LiveSettings, check_live_faults
 from gemdisk.options.scheduling import ignored_settings, open_scheduler, powerless_weights
 from gemdisk.options.settings import AppSettings, merge_app_settings
@@ -52,6 +53,7 @@ class Service:
         self.served = self._mount()
         self._warnings |= dict.fromkeys(self.served.warnings)
         self._power = PowerRequests(live, self.served, self.driver, session.mountpoint, self._warn)
+        self._idle_faults = IdleFaults()
         self._set_faults(faults, 0)
         self._answerers: list[object] = [self, self._power]
         if self.served.power and self.served.power.recording:
@@ -64,6 +66,7 @@ class Service:
 
     def _set_faults(self, faults: Faults, now: int) -> None:
         self._power.adopt(faults)
+        self._idle_faults.follow(faults)
         cast(FaultyDisk, self.driver.engine.disk).replace_faults(faults.rules, faults.stalls, now)
 
     def _mount(self) -> Served:
@@ -105,6 +108,7 @@ class Service:
         warnings = [*self._warnings, *driver.recorder.warnings()]
         if self._attribution is not None:
             warnings += self._attribution.warnings()
+        warnings += self._idle_faults.warnings()
         totals = driver.recorder.tally.totals()
         warnings += powerless_weights(driver.engine, totals)
         flushes = sum(each.flushes for each in totals)
@@ -133,10 +137,15 @@ class Service:
         cause = self.driver.failure
         return cause and f"{cause}; timing and the trace stop there, and no file was harmed"
 
+    def hurry(self) -> None:
+        """Nobody is measuring any more."""
+        self._idle_faults.note_end()
+        self.driver.hurrying = True
+
     def drain(self) -> None:
         """Put all that is still owed through the model and into the trace, without waiting."""
         driver = self.driver
-        driver.hurrying = True
+        self.hurry()
         self.served.drain(lambda: None)
         while driver.busy:
             driver.catch_up()

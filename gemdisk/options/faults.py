@@ -4,11 +4,19 @@ import errno
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from disk_models.faults import DISTRIBUTIONS, Rule, Stall
-from fuse_fs.names import path_matches
+from disk_models.faults import (
+    DISTRIBUTIONS,
+    MATCHED,
+    OTHER_FILE,
+    OTHER_OP,
+    TOO_EARLY_OR_LATE,
+    Rule,
+    Stall,
+)
 from gemdisk.core.request import OPERATIONS
 from gemdisk.core.units import SECTOR_BYTES, parse_duration, parse_number, parse_pairs, parse_size
 from gemdisk.errors import GemdiskError, suggest
+from gemdisk.options.path_patterns import PathPattern
 
 MAX_FAULTS = 1000
 _LONGEST_NS = 24 * 3600 * 10**9
@@ -30,17 +38,32 @@ class Cut:
     """Cuts the power once, just before the call that brings `remaining` to zero."""
 
     ops: tuple[str, ...]  # empty for all
-    path: str | None
+    path: PathPattern | None
     remaining: int
     from_ns: int
+    spec: str = ""  # as the user wrote it
+    matched: int = 0  # calls
+    furthest: int = TOO_EARLY_OR_LATE  # that any call has got
+
+    @property
+    def has_struck(self) -> bool:
+        return self.remaining <= 0
 
     def is_due(self, op: str, paths: Sequence[bytes], now: int) -> bool:
-        if now < self.from_ns or op not in (self.ops or (*MOUNT_CUT_OPS, *DEVICE_CUT_OPS)):
+        reached = self._test(op, paths, now)
+        self.furthest = max(self.furthest, reached)
+        if reached != MATCHED:
             return False
-        if self.path and not any(path_matches(path, self.path) for path in paths):
-            return False
+        self.matched += 1
         self.remaining -= 1
         return not self.remaining
+
+    def _test(self, op: str, paths: Sequence[bytes], now: int) -> int:
+        if now < self.from_ns:
+            return TOO_EARLY_OR_LATE
+        if op not in (self.ops or (*MOUNT_CUT_OPS, *DEVICE_CUT_OPS)):
+            return OTHER_OP
+        return MATCHED if not self.path or any(map(self.path.matches, paths)) else OTHER_FILE
 
 
 @dataclass
@@ -49,7 +72,7 @@ class Faults:
     stalls: list[Stall] = field(default_factory=list)
     # Only a live disk can have the rest.
     cuts: list[Cut] = field(default_factory=list)
-    paths: dict[Rule, str] = field(default_factory=dict)
+    paths: dict[Rule, PathPattern] = field(default_factory=dict)
     drop_dirty_data: bool = False
 
 
@@ -63,13 +86,16 @@ def parse_faults(specs: Sequence[str], capacity: int, now: int) -> Faults:
         kind, pairs = _split(spec, where)
         if kind == "stall":
             faults.stalls.append(_stall(pairs, now, where))
+            faults.stalls[-1].spec = spec
             continue
         if kind == "cut":
             faults.cuts.append(_cut(pairs, now, where))
+            faults.cuts[-1].spec = spec
             continue
         rule = _delay(pairs, where) if kind == "delay" else _error(pairs, where)
         _choose_requests(rule, pairs, capacity, where)
         _choose_times(rule, pairs, now, where)
+        rule.spec = spec
         faults.rules.append(rule)
         if "path" in pairs:
             faults.paths[rule] = _pattern(pairs["path"], where)
@@ -121,13 +147,13 @@ def _cut(pairs: dict[str, str], now: int, where: str) -> Cut:
     )
 
 
-def _pattern(text: str, where: str) -> str:
+def _pattern(text: str, where: str) -> PathPattern:
     if not text or text.startswith(("/", "~")) or ".." in text.split("/"):
         raise GemdiskError(
             f"{where}: path must lie within the mount; write a name or a pattern such as "
             "*.log or data/wal/*"
         )
-    return text + "*" if text.endswith("/") else text
+    return PathPattern(text)
 
 
 def _ops(pairs: dict[str, str], known: Sequence[str], where: str) -> tuple[str, ...]:

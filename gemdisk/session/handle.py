@@ -1,6 +1,7 @@
 """The Python API of a live disk."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,7 @@ from gemdisk.errors import GemdiskError
 from gemdisk.holding import signals_held
 from gemdisk.link.sessions import MOUNT_VARIABLE, Session
 from gemdisk.options.defaults import DEFAULT_DISK, DEFAULT_SCHEDULER
+from gemdisk.options.idle_faults import NO_EFFECT
 from gemdisk.options.live import live_settings
 from gemdisk.options.mounts import faults_by_disk, spelt_as_variable
 from gemdisk.options.scheduling import resolve_scheduler
@@ -99,16 +101,24 @@ class LiveDisk:
         return {**os.environ, **variables(self._launched.session, self._launched.path)}
 
     def close(self) -> None:
-        """Write back, unmount every disk and finish the trace, even if files are still open."""
+        """Write back, unmount every disk and finish the trace, even if files are still open.
+
+        Each fault that matched nothing gives a `RuntimeWarning`.
+        """
+        self._close()
+
+    def _close(self) -> None:
         with signals_held():
-            if not self._launched.ended:
-                self._launched.end(force=True)
+            said = [] if self._launched.ended else self._launched.end(force=True).warnings
+        for warning in said:
+            if NO_EFFECT in warning:
+                warnings.warn(warning, RuntimeWarning, stacklevel=3)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.close()
+        self._close()
 
 
 def change(

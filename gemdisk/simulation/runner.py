@@ -11,6 +11,7 @@ from gemdisk.core.summary import Summary, summarize
 from gemdisk.errors import GemdiskError
 from gemdisk.files.outputs import check_output, drafted
 from gemdisk.options.disks import load_disk
+from gemdisk.options.idle_faults import idle_faults
 from gemdisk.options.scheduling import ignored_settings, powerless_weights
 from gemdisk.options.settings import Settings
 from gemdisk.simulation.driver import Driver
@@ -77,7 +78,7 @@ def run_simulation(
             progress(driver.fraction_done())
     totals = driver.tally.totals()
     notes += ignored_settings(settings.scheduler, engine.scheduler, (each.app for each in totals))
-    notes += powerless_weights(engine, totals)
+    notes += [*powerless_weights(engine, totals), *idle_faults(engine.disk)]
     ran_out_at = engine.disk.credits_ran_out_at()
     return summarize(driver.tally, described, [*notes, *source.warnings], None, ran_out_at)
 

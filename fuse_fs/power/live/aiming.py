@@ -1,10 +1,10 @@
 """Says which files a request to the drive belongs to, for faults that are aimed at a path."""
 
+from collections.abc import Callable
 from typing import Any
 
 from fuse_fs.file_io import FileIO
 from fuse_fs.kernel.calls import Call
-from fuse_fs.names import path_matches
 from fuse_fs.nodes import SECTOR, Node
 from fuse_fs.power.changes import Change
 from fuse_fs.power.live.supply import Syncs
@@ -30,19 +30,19 @@ class Aim:
         self._files = files
         self._syncs = syncs
 
-    def holds(self, pattern: str, lba: int, sectors: int) -> bool:
+    def holds(self, matches: Callable[[bytes], bool], lba: int, sectors: int) -> bool:
         """Whether a matching file lies in these sectors. Only an open or dirty one has requests."""
         start, end = lba * SECTOR, (lba + sectors) * SECTOR
         return any(
             place < end and start < place + high - low
             for node in self._files.busy_nodes()
-            if path_matches(self._store.path(node), pattern)
+            if matches(self._store.path(node))
             for low, high, place in self._files.places(node, 0)
         )
 
-    def is_syncing(self, pattern: str, thread: int) -> bool:
+    def is_syncing(self, matches: Callable[[bytes], bool], thread: int) -> bool:
         """Whether a flush is for a matching file. One that is no sync's own serves them all."""
         waiting = self._syncs.waiting | self._files.committing
         nodes = [node for call, node in waiting.items() if call.thread == thread]
         paths = (self._store.path(node) for node in nodes or waiting.values())
-        return any(path_matches(path, pattern) for path in paths)
+        return any(map(matches, paths))
