@@ -5,6 +5,7 @@ A job works in passes. One ends when it has used up every file, and the next sta
 """
 
 from collections import deque
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Final
 
 from gemdisk.core.applications import Application
@@ -37,6 +38,7 @@ class FioProgram(Program):
         """`size` is the job's, in bytes. With `calls`, a file system stands before the drive."""
         super().__init__(agenda, app, _limits(job, size, draws))
         self.ends_with_it: list[FioProgram] = []
+        self.on_return: Callable[[bool], None] | None = None  # is told if the call was a sync
         self._job = job
         self._size = size
         self._regions = regions
@@ -106,6 +108,8 @@ class FioProgram(Program):
         self.wake(now)
 
     def returned(self, was_sync: bool) -> None:
+        if self.on_return is not None:
+            self.on_return(was_sync)
         self.outstanding -= 1
         self.unserved_since = self.agenda.now
         self._flushing = self._flushing and not was_sync
