@@ -10,6 +10,8 @@ import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from glob import glob
+from pathlib import Path
+from typing import Any
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
@@ -57,6 +59,7 @@ COMPILER_FLAGS = (
     "-fno-plt",
     "-Wno-error",
 )
+CORES = min(len(os.sched_getaffinity(0)), 16)
 
 
 def compiled_modules() -> list[Extension]:
@@ -71,25 +74,51 @@ def compiled_modules() -> list[Extension]:
         from mypyc.build import mypycify
 
         modules = mypycify(
-            [*options, *paths], opt_level="1", debug_level="0", group_name="gemdisk._compiled"
+            [*options, *paths],
+            opt_level="1",
+            debug_level="0",
+            group_name="gemdisk._compiled",
+            multi_file=True,
         )
     except (Exception, SystemExit) as error:
         print(f"warning: the simulator stays in plain Python: {error}", file=sys.stderr)
         return []
+    modules[0].sources = one_file_a_core(modules[0].sources)
+    modules[0].include_dirs.append("build/gemdisk")  # mypyc puts the group's headers there.
     for module in modules:
         module.extra_compile_args = [*module.extra_compile_args, *COMPILER_FLAGS]
     return modules
 
 
+def one_file_a_core(sources: list[str]) -> list[str]:
+    """Joins the modules' C files, since each would otherwise parse the same large headers."""
+    generated = [path for path in sources if path.startswith("build/__native_")]
+    parts: list[list[str]] = [[] for _ in generated[:CORES]]
+    for path in sorted(generated, key=os.path.getsize, reverse=True):
+        min(parts, key=lambda part: sum(map(os.path.getsize, part))).append(path)
+    joined = [f"build/part{index}.c" for index in range(len(parts))]
+    for name, part in zip(joined, parts, strict=True):
+        Path(name).write_text("".join(Path(path).read_text("utf-8") for path in part), "utf-8")
+    return [*joined, *(path for path in sources if path not in generated)]
+
+
 class BuildWhatWeCan(build_ext):
     def build_extensions(self) -> None:
         compiled = [module for module in self.extensions if module is not CLOCK_LIBRARY]
-        self.extensions = [*self._build_all([CLOCK_LIBRARY]), *self._build_all(compiled)]
+        compile_in_turn = self.compiler.compile
+
+        def compile_at_once(sources: list[str], **options: Any) -> list[str]:
+            """setuptools itself would compile one extension's files one after another."""
+            jobs = [compilers.submit(compile_in_turn, [source], **options) for source in sources]
+            return [path for job in jobs for path in job.result()]
+
+        with ThreadPoolExecutor(CORES) as compilers:
+            self.compiler.compile = compile_at_once
+            self.extensions = [*self._build_all([CLOCK_LIBRARY]), *self._build_all(compiled)]
 
     def _build_all(self, modules: list[Extension]) -> list[Extension]:
         try:
-            # One is large and the rest are its small fronts, which another core makes meanwhile.
-            with ThreadPoolExecutor(2) as pool:
+            with ThreadPoolExecutor(CORES + 1) as pool:
                 list(pool.map(self.build_extension, modules))
         except Exception as error:
             self.warn(f"leaving out {modules[0].name}: {error}")
