@@ -83,4 +83,6 @@ def cheaper_than_ext4(
         reasons.append(f"its sync would wait for {format_size(count.unwaited_bytes)} to be written")
     if not reasons:
         return None
-    return f"this run would take longer on ext4, where {' and '.join(reasons)}; add --like ext4"
+    in_the_way = " and ".join(live.plain_mount_options)
+    fix = f"give --like ext4 in place of {in_the_way}" if in_the_way else "add --like ext4"
+    return f"this run would take longer on ext4, where {' and '.join(reasons)}; {fix}"

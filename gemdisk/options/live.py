@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Final
 
 from fuse_fs.names import PATHLESS_STORES, Cuts
 from gemdisk.core.units import parse_size
@@ -12,6 +12,10 @@ from gemdisk.options.defaults import FILE_SYSTEMS, GROUPINGS, MAIN_DISK, TIME_MO
 from gemdisk.options.faults import DEVICE_CUT_OPS, MOUNT_CUT_OPS, Faults
 from gemdisk.options.mounts import faults_by_disk, parse_mounts
 from gemdisk.options.settings import Settings, plain_values
+
+_REAL: Final = "a real file system on a block device"
+_MODELLED: Final = "the model of ext4"
+_PLAIN: Final = "the plain mount"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,29 +45,21 @@ class LiveSettings:
         for what, value, known in choices:
             if value not in known:
                 raise GemdiskError(f"unknown {what} {value!r}; {suggest(str(value), known)}")
-        if self.is_device and (self.strict or self.placement != "packed"):
-            raise GemdiskError(
-                "--strict and --placement belong to the FUSE file system, and a real one does its "
-                "own caching and placing; leave them out, or leave out --fs"
-            )
-        if self.settings.like and self.is_device:
-            raise GemdiskError(
-                "--like models a file system and --fs runs a real one; give only one"
-            )
-        if self.settings.like and (self.strict or self.placement != "packed"):
-            raise GemdiskError(
-                f"--like {self.settings.like} does its own caching and placing; "
-                "leave out --strict and --placement, or leave out --like"
-            )
+        _check_one_file_system(vars(self) | vars(self.settings))
         if self.fs and self.store == "none":
             raise GemdiskError(
                 f"{self.fs} must read back what it writes, and --store none keeps nothing; "
-                "use --store memory or a path"
+                "use --store memory or an image file"
             )
 
     @property
     def is_device(self) -> bool:
         return self.block or self.fs is not None
+
+    @property
+    def plain_mount_options(self) -> list[str]:
+        """Those given that rule out --like and --fs."""
+        return _options_given(vars(self))[_PLAIN]
 
     @property
     def store_path(self) -> str | None:
@@ -112,6 +108,35 @@ class LiveSettings:
         return described | {"fs": "fuse", "placement": self.placement, "caching": caching}
 
 
+def _options_given(values: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The options that belong to one kind of file system alone, by that kind."""
+    defaults = {"placement": "packed", "strict": False}
+    kinds = {_REAL: ("fs",), _MODELLED: ("like", "cache"), _PLAIN: ("strict", "placement")}
+    return {
+        kind: [f"--{name}" for name in names if values.get(name) not in (None, defaults.get(name))]
+        for kind, names in kinds.items()
+    }
+
+
+def _check_one_file_system(values: Mapping[str, Any]) -> None:
+    """One message names all that clashes, so that following it leads to no other."""
+    given = {kind: names for kind, names in _options_given(values).items() if names}
+    if values.get("block") and (others := given.get(_MODELLED, []) + given.get(_PLAIN, [])):
+        raise GemdiskError(f"a block device has no file system; leave out {' and '.join(others)}")
+    if len(given) < 2:
+        return
+    uses = "; ".join(
+        f"{' and '.join(names)} {'is' if len(names) == 1 else 'are'} for {kind}"
+        for kind, names in given.items()
+    )
+    fixes = []
+    for kept, names in given.items():
+        dropped = [name for kind in given if kind != kept for name in given[kind]]
+        needed = " and add --like ext4" if names == ["--cache"] else ""
+        fixes.append(f"leave out {' and '.join(dropped)}{needed}")
+    raise GemdiskError(f"{uses}. A disk has only one of those, so {', or '.join(fixes)}")
+
+
 def cut_refusal(live: LiveSettings) -> str:
     if live.record:
         return "'gemdisk crash' makes its own cuts, once the command has ended; leave this one out"
@@ -140,5 +165,6 @@ def live_settings(arguments: Mapping[str, Any], **more: Any) -> LiveSettings:
     given = plain_values(arguments, *LiveSettings.__annotations__) | more
     if "size" in given:
         given["size"] = parse_size(given["size"], "--size")
+    _check_one_file_system({**arguments, **more})  # before --cache can ask for --like
     given["mounts"] = parse_mounts(given.get("mounts", ()))
     return LiveSettings(settings=Settings().updated(arguments), **given)

@@ -37,7 +37,10 @@ class Settings:
             hint = suggest(str(self.like), MODELLED_FILE_SYSTEMS)
             raise GemdiskError(f"--like: there is no model of {self.like!r}; {hint}")
         if self.cache is not None and self.like is None:
-            raise GemdiskError("--cache sizes the page cache of --like ext4; add that option")
+            raise GemdiskError(
+                "--cache sizes the page cache of --like ext4; leave it out, or add that option "
+                "if you run a program or an fio job"
+            )
         if self.cache is not None and self.cache < _SMALLEST_CACHE:
             raise GemdiskError("--cache: give 4MiB or more")
 

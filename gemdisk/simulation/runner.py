@@ -49,7 +49,7 @@ def run_simulation(
         if settings.like and not isinstance(loaded, FioInput):
             raise GemdiskError(
                 f"--like needs an fio job, which uses files; {loaded.name} gives the drive's own "
-                "requests, so leave the option out"
+                f"requests, so leave out --like{' and --cache' if settings.cache else ''}"
             )
         end_ns = duration_ns or loaded.duration_ns
         described = settings.describe() | {"input": loaded.name}
