@@ -43,6 +43,7 @@ class Served:
         self.drain = drain  # writes all dirty ranges through the host, then calls back
         self.image_had_data = False
         self.commits = CommitCount()
+        self.store: Store[Any] | None = None  # of a mount with files
         self.power: Power | None = None  # of a mount with files
         self.supply: Supply | None = None
         self.warnings: list[str] = []  # what the user should know of this mount
@@ -118,7 +119,7 @@ def mount_files(
         session = Session(mountpoint, servers, probe, source, allow_other)
         served = Served(session, probe, resources.pop_all(), trio[0].drain)
     session.share_with(kernel_cache)
-    served.commits = trio[0].commits
+    served.commits, served.store = trio[0].commits, tree
     served.power, served.supply = power, power.undo_log
     if strict and not session.can_map_direct_files:
         served.warnings.append(
