@@ -15,6 +15,7 @@ from fuse_fs.kernel.calls import BareCall, Channel
 from fuse_fs.kernel.dispatch import Dispatcher
 from fuse_fs.kernel.page_cache import KernelCache
 from fuse_fs.probe import PROBE_ID, Probe
+from fuse_fs.requirements import explain_refusal
 from fuse_fs.stores.libc import memfd_create
 
 _INIT_WAIT_MS = 5000
@@ -67,7 +68,9 @@ class Session:
             if session:
                 libfuse.session_destroy(session)
             complaint = os.pread(complaints, 4096, 0).decode(errors="replace")
-        raise StoreError(_explain(mountpoint, " ".join(complaint.split())))
+        if options.endswith(b",noatime"):  # AppArmor's first profile for fusermount3 refuses it
+            return self._mount(mountpoint, options.removesuffix(b",noatime"))
+        raise StoreError(explain_refusal(mountpoint, " ".join(complaint.split())))
 
     def serve(self) -> bool:
         """Handle one pending request, and say whether there was one."""
@@ -124,23 +127,8 @@ class Session:
 
 def _options(source: str, allow_other: bool) -> bytes:
     name = re.sub(r"[\\,]", r"\\\g<0>", source)
-    options = f"subtype=gemdisk,fsname={name},default_permissions,noatime"
-    return os.fsencode(options + (",allow_other" if allow_other else ""))
-
-
-def _explain(mountpoint: str, complaint: str) -> str:
-    if "user_allow_other" in complaint:
-        return "letting other users in needs root, or the line 'user_allow_other' in /etc/fuse.conf"
-    if "write access" in complaint or "Permission denied" in complaint:
-        fix = "choose a folder of your own, and check that you may open /dev/fuse"
-    elif "not permitted" in complaint or "fusermount3" in complaint:
-        fix = (
-            "fusermount3 must be installed set-user-id root, and a container needs "
-            "'--device /dev/fuse --cap-add SYS_ADMIN --security-opt apparmor=unconfined'"
-        )
-    else:
-        fix = "run 'gemdisk doctor' to see what this machine lacks"
-    return f"cannot mount on {mountpoint} ({complaint or 'libfuse gave no reason'}); {fix}"
+    options = f"subtype=gemdisk,fsname={name},default_permissions"
+    return os.fsencode(options + (",allow_other" if allow_other else "") + ",noatime")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Puts a real file system on one of our devices."""
 
+import errno
 import os
 import subprocess
 from contextlib import suppress
@@ -33,9 +34,10 @@ def format_and_mount(fs: str, device: str, path: str, had_data: bool, store: str
         except OSError:  # an older kernel lacks one of the options
             mount(device, path, fs)
     except OSError as error:
-        raise GemdiskError(
-            f"cannot mount the {fs} file system: {error.strerror}; see 'dmesg' for the reason"
-        ) from None
+        fix = "see 'dmesg' for the reason"
+        if error.errno == errno.ENODEV:
+            fix = f"this kernel lacks it, so run 'modprobe {fs}' or choose another"
+        raise GemdiskError(f"cannot mount the {fs} file system: {error.strerror}; {fix}") from None
     sync_file_system(path)
 
 

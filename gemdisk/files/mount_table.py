@@ -7,6 +7,7 @@ import re
 import subprocess
 from typing import NamedTuple
 
+from fuse_fs.requirements import find_fusermount
 from gemdisk.holding import signals_blocked
 
 _MNT_DETACH = 2
@@ -48,7 +49,7 @@ def unmount(path: str, *, lazily: bool = False) -> None:
     if os.geteuid() == 0:
         _call("umount2", path, os.fsencode(path), _UMOUNT_NOFOLLOW | _MNT_DETACH * lazily)
         return
-    command = ["fusermount3", "-uz" if lazily else "-u", "--", path]
+    command = [find_fusermount() or "fusermount3", "-uz" if lazily else "-u", "--", path]
     with signals_blocked():
         result = subprocess.run(command, capture_output=True, text=True, errors="replace")
     if result.returncode:

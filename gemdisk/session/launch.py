@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 
 from fuse_fs.names import IMAGE_NAME, PROBE_NAME
+from fuse_fs.requirements import path_to_mount_with
 from gemdisk.block.file_systems import format_and_mount
 from gemdisk.block.requirements import require_block_devices
 from gemdisk.clocks.preload import find_library, without_clock
@@ -255,7 +256,7 @@ def _spawn(sessions: list[Session], link: socket.socket) -> "subprocess.Popen[by
             stdout=log,
             stderr=log,
             pass_fds=[lock],
-            env=without_clock(os.environ),
+            env={**without_clock(os.environ), "PATH": path_to_mount_with()},
             start_new_session=True,  # Ctrl-C is for the command, which may still need its disk
         )
     finally:
