@@ -1,5 +1,6 @@
 """The process that serves the disks of one run, in one thread that never blocks on any."""
 
+import faulthandler
 import logging
 import os
 import signal
@@ -136,6 +137,7 @@ class Daemon:
 def main() -> None:
     """Reads its settings from the socket on standard input, and reports there when it is ready."""
     logging.basicConfig(format="%(asctime)s %(message)s")
+    faulthandler.enable()
     owner = socket.socket(fileno=os.dup(0))
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     with suppress(EOFError):

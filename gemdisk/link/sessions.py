@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from gemdisk.errors import GemdiskError, suggest
 from gemdisk.files.mount_table import mounts
 from gemdisk.link import control
+from gemdisk.link.post_mortem import BASELINE_NAME, PostMortem
 from gemdisk.options.defaults import MAIN_DISK
 from gemdisk.options.mounts import spelt_as_variable
 
@@ -99,14 +100,20 @@ class Session:
                 return control.receive(connection)
         except (EOFError, ConnectionError, control.DaemonGoneError):
             raise control.DaemonGoneError(
-                f"the daemon of {self.target()} has gone; 'gemdisk doctor' releases what it left"
+                f"the daemon of {self.target()} {self.fate()}; "
+                "'gemdisk doctor' releases what it left"
             ) from None
+
+    def fate(self) -> str:
+        """The rest of a sentence about a daemon that has gone. Ask before `remove_files`."""
+        return PostMortem.load(self.log).cause()
 
     def remove_files(self) -> None:
         """Remove what we put in the session's folder, and never anything else."""
         for further in self.further_disks():
             further.remove_files()
-        files = [self.clock_page, self.clock_link, os.path.join(self.folder, control.SOCKET_NAME)]
+        files = [self.clock_page, self.clock_link]
+        files += [os.path.join(self.folder, name) for name in (control.SOCKET_NAME, BASELINE_NAME)]
         with suppress(OSError):
             files += [self.log] * (self.is_main and os.path.getsize(self.log) == 0)
         for path in files:

@@ -22,6 +22,7 @@ from gemdisk.files.mount_table import mounts
 from gemdisk.files.outputs import check_output
 from gemdisk.holding import deliver_held, signals_held
 from gemdisk.link import control
+from gemdisk.link.post_mortem import PostMortem
 from gemdisk.link.sessions import Session, image_folder, new_folder, work_folder
 from gemdisk.link.spawning import spawn
 from gemdisk.options.live import LiveSettings
@@ -54,14 +55,15 @@ class Launched:
             self.path = mountpoint or work_folder(folder)  # of the files, or else of the device
             self.session = Session(folder, image_folder(folder) if live.is_device else self.path)
             self.sessions = [self.session, *map(self.session.further, live.mounts)]
+            self._post_mortem = PostMortem.prepare(self.session.log)
             self._link, far_end = socket.socketpair()
             with far_end:
                 self._daemon = _spawn(self.sessions, far_end)
             try:
                 self.warnings = self.notes + self._bring_up(live)
                 deliver_held()
-            except BaseException:
-                self.abandon()
+            except BaseException as error:
+                self.abandon(error)
                 raise
 
     def detach(self) -> None:
@@ -82,8 +84,11 @@ class Launched:
         return summary
 
     @signals_held()
-    def abandon(self) -> None:
-        """End a disk that no program has used, and leave nothing in the way of another try."""
+    def abandon(self, error: BaseException | None = None) -> None:
+        """End a disk that no program has used, and leave nothing in the way of another try.
+
+        If the daemon turns out to have died, that is raised in place of the `error` that it caused.
+        """
         if not self._answered:
             self._daemon.kill()
             self._link.close()
@@ -94,6 +99,8 @@ class Launched:
         self._daemon.wait()
         for footprint in self._footprints:
             footprint.undo()
+        if isinstance(error, Exception) and self._answered and self._daemon.returncode:
+            raise self._death() from None
 
     def _claim(self, mountpoint: str, claims: ExitStack) -> None:
         """Of two mounts that race for a folder, one gets its lock."""
@@ -175,11 +182,8 @@ class Launched:
         return device
 
     def _death(self) -> GemdiskError:
-        status = self._daemon.returncode
-        how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-        log = self.session.log
-        kept = f"; its log is {log}" if os.path.isfile(log) and os.path.getsize(log) else ""
-        return GemdiskError(f"the disk's daemon {how}, and what it left was released{kept}")
+        cause = self._post_mortem.cause(self._daemon.returncode)
+        return GemdiskError(f"the disk's daemon {cause}. What it left was released")
 
 
 def _time_reads(path: str) -> list[int]:

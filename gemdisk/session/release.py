@@ -91,10 +91,10 @@ def release_abandoned() -> Iterator[str]:
     sessions = all_sessions()
     for session in sorted(sessions, key=lambda one: one.is_main):
         if not is_alive(session):
-            target = session.target()
+            target, fate = session.target(), session.fate()
             try:
                 release(session, force=True)
-                yield f"released {target}, whose daemon had died"
+                yield f"released {target}, whose daemon had died: it {fate}"
             except (GemdiskError, OSError) as error:
                 yield f"could not release {target}: {error}"
     for folder in glob.glob(os.path.join(glob.escape(tempfile.gettempdir()), FOLDER_PREFIX + "*")):

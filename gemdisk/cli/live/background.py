@@ -9,6 +9,7 @@ from gemdisk.cli.options import as_arguments, engine_options, json_option, outpu
 from gemdisk.cli.output import print_json, say, warn
 from gemdisk.cli.signals import last_step
 from gemdisk.cli.summaries import print_summary
+from gemdisk.link.post_mortem import PostMortem
 from gemdisk.link.sessions import find_session
 from gemdisk.options.live import live_settings
 from gemdisk.session.launch import Launched
@@ -80,11 +81,12 @@ def _start(options: dict[str, Any], folder: str | None) -> None:
 
 def _end(target: str, force: bool, as_json: bool) -> None:
     session = find_session(target)
+    post_mortem = PostMortem.load(session.log)
     with last_step():
         summary = release(session, force=force)
     if summary is not None:
         print_summary(summary, as_json)
         return
-    warn(f"the daemon of {target} had died; what it left is released")
+    warn(f"the daemon of {target} had died: it {post_mortem.cause()}. What it left is released")
     if as_json:
         print_json(None)

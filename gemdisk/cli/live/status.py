@@ -56,7 +56,10 @@ def command(target: str | None, watch: bool, interval: float, as_json: bool) -> 
 
 def state_line(report: dict[str, Any]) -> str:
     if not report["alive"]:
-        return f"{report['target']}: its daemon has died; 'gemdisk doctor' releases it"
+        return (
+            f"{report['target']}: its daemon has died: it {report['cause']}. "
+            "'gemdisk doctor' releases it"
+        )
     settings = report["summary"]["settings"]
     parts = [f"daemon {report['pid']}", f"store {settings['store']}", f"{settings['time']} time"]
     parts += [f"faults {settings['faults']}"] if "faults" in settings else []
@@ -81,8 +84,10 @@ def _report(session: Session) -> dict[str, Any]:
         from gemdisk.block.loop_device import describe
 
         report["device"] = describe(device)
-    with suppress(DaemonGoneError):
+    try:
         report |= session.ask("status") | {"alive": True}
+    except DaemonGoneError:
+        report["cause"] = session.fate()
     return report
 
 
