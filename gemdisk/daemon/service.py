@@ -20,6 +20,7 @@ from gemdisk.daemon.limits import (
     small_read_ns,
     too_fast,
 )
+from gemdisk.daemon.path_watch import PathRequests
 from gemdisk.daemon.power import PowerRequests, RecordingRequests
 from gemdisk.daemon.recorder import Recorder
 from gemdisk.daemon.stages.attribution import Attribution
@@ -27,6 +28,7 @@ from gemdisk.daemon.stages.path_delay import PathProbe
 from gemdisk.daemon.stages.priorities import PriorityWatch
 from gemdisk.errors import GemdiskError
 from gemdisk.link.control import Message
+from gemdisk.link.post_mortem import last_error
 from gemdisk.link.sessions import Session
 from gemdisk.options.disks import disk_notes
 from gemdisk.options.faults import Faults, parse_faults
@@ -55,7 +57,7 @@ class Service:
         self._power = PowerRequests(live, self.served, self.driver, session.mountpoint, self._warn)
         self._idle_faults = IdleFaults()
         self._set_faults(faults, 0)
-        self._answerers: list[object] = [self, self._power]
+        self._answerers: list[object] = [self, self._power, PathRequests(live, self.served)]
         if self.served.power and self.served.power.recording:
             self._answerers.append(RecordingRequests(self.served.power.recording))
 
@@ -126,8 +128,8 @@ class Service:
                 "memory ran short, so the memory store refused calls with ENOSPC although the disk "
                 "had room; write less, or keep the bytes elsewhere with --store PATH"
             )
-        if os.path.exists(self.session.log) and os.path.getsize(self.session.log):
-            warnings.append(f"the daemon logged problems in {self.session.log}")
+        if error := last_error(self.session.log):
+            warnings.append(f"the daemon logged problems in {self.session.log}, lastly {error}")
         delivery = driver.recorder.delivery(live.time, driver.engine)
         ran_out_at = driver.engine.disk.credits_ran_out_at()
         return summarize(driver.recorder.tally, live.describe(), warnings, delivery, ran_out_at)

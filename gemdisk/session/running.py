@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -15,7 +16,10 @@ from gemdisk.link.control import DaemonGoneError
 from gemdisk.options.live import LiveSettings
 from gemdisk.session.handle import variables
 from gemdisk.session.launch import Launched
+from gemdisk.session.misplaced import PathAdvice
 from gemdisk.session.relay import Relay, end_with_parent
+
+_CRASHES = (signal.SIGABRT, signal.SIGSEGV)
 
 
 class CommandError(GemdiskError):
@@ -38,8 +42,6 @@ def run_command(
             late = take_held()  # the daemon sends one when it fails, which must not hide its error
     if live.time != "real":
         _warn_of_real_time(summary, program)
-    if status > 0:
-        _hint_at_relative_paths(summary, command, live)
     if status == 0:
         status = -(received or next(iter(late), 0))
     return (128 - status if status < 0 else status), summary
@@ -51,16 +53,19 @@ def _run(
     """Returns the command's status, the figures, and the last signal that came meanwhile, or 0."""
     with Relay() as relay:
         try:
+            advice = PathAdvice(launched.sessions, command)
             child = _start(program, command, launched, stdout_to_stderr)
-        except BaseException:
-            launched.abandon()
+        except BaseException as error:
+            launched.abandon(error)
             raise
         try:
             _tell(launched, "watch", pid=child.pid, supervisor=os.getpid())
             status = relay.wait(child, on_stuck=lambda: _tell(launched, "hurry"))
             _tell(launched, "hurry")
+            advice.collect(failed=not relay.received and (status > 0 or -status in _CRASHES))
         finally:
             summary = launched.end(force=True)
+    summary.warnings.extend(advice.warnings(summary))
     return status, summary, relay.received
 
 
@@ -119,12 +124,3 @@ def _warn_of_real_time(summary: Summary, program: str) -> None:
     warning = why_never_reached(kind_of(program), os.path.basename(program)[:15])
     if warning and warning not in summary.warnings:
         summary.warnings.append(warning)
-
-
-def _hint_at_relative_paths(summary: Summary, command: Sequence[str], live: LiveSettings) -> None:
-    for argument in () if live.store_path else command[1:]:
-        if not os.path.isabs(argument) and os.path.isfile(argument):
-            summary.warnings.append(
-                f"the command ran inside the mount, where there is no {argument}; "
-                f"if you meant the one here, write {os.path.abspath(argument)}"
-            )
