@@ -64,9 +64,12 @@ class FileIO:
         self._handles = _Handles()
         self.handles = self._handles  # for those who follow the calls
         self.committing: dict[Call, Node] = {}  # syncs that wait before the kernel has sent them
-        self.on_sync: Callable[[], None] = lambda: None  # of the whole mount, once it is done
+        # Hears that a sync of the whole mount begins, and returns the call to answer in its place.
+        self.syncing_all: Callable[[Call], Call] = lambda call: call
+        self.kernel_tells_of_syncs = False  # see gemdisk/daemon/sentinel.py
         self.commits = CommitCount()
-        self._numbers = itertools.count(1)
+        self.numbers = itertools.count(1)  # of handles, on folders too
+        self.first_since_cut = 0  # a lower number was given out before the last power cut
         # The kernel keeps a page that was written whole, but asks us for one written in part.
         # A real system would hold both.
         self._partly_written: dict[Node, RangeSet] = {}
@@ -117,7 +120,7 @@ class FileIO:
         else:  # SQLite must be able to map its index of the write-ahead log
             direct = self._strict and not self._store.path(node).endswith(b"-shm")
         self._partly_written.pop(node, None)
-        number = next(self._numbers)
+        number = next(self.numbers)
         handle = self._handles[number] = Handle(node, self._identify(call), direct)
         if flags & os.O_ACCMODE == os.O_RDWR:
             handle.mappable = True
@@ -345,6 +348,14 @@ class FileIO:
             done(earlier or error)
 
         self.write_back.clean(node, caller, lambda: self._host.submit(caller, FLUSH, flushed, work))
+
+    def sync_all(self, call: Call, is_syncfs: bool, done: Callable[[int], None]) -> None:
+        """A plain mount waits for this only if it expects power cuts."""
+        if self.kernel_tells_of_syncs:
+            caller = self._identify(call)
+            self.drain(lambda: self._host.submit(caller, FLUSH, done))
+        else:
+            done(0)
 
     def drain(self, done: Callable[[], None]) -> None:
         """Write all that is dirty through the host, and then call back."""

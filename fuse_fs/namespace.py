@@ -4,7 +4,6 @@ The kernel has already checked permissions, and that a name exists, is free, or 
 """
 
 import errno
-import itertools
 import stat
 from typing import Any
 
@@ -24,7 +23,6 @@ class Namespace:
         self._allocator = allocator
         self._files = files
         self._listings: dict[int, tuple[Node, list[Listed]]] = {}
-        self._numbers = itertools.count(1)
 
     def _introduce(self, node: Node) -> Node:
         node.lookups += 1
@@ -153,7 +151,7 @@ class Namespace:
 
     def opendir(self, call: Call, node_id: int) -> None:
         self._files.commits.listed(self._nodes[node_id])
-        number = next(self._numbers)
+        number = next(self._files.numbers)
         self._listings[number] = (self._nodes[node_id], [])
         call.opened(number)
 

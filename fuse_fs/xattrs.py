@@ -49,9 +49,22 @@ class Xattrs:
             call.xattr(self._store.get_xattr(node, name), room)
 
     def _obey(self, call: Call, node: Node, order: list[bytes]) -> None:
-        if order in ([b"sync"], [b"syncfs"]):
+        if order[0] not in (b"sync", b"syncfs"):
+            raise refusal(errno.EOPNOTSUPP)
+        if not order[1:]:
             self._files.commits.synced_all(self._files.write_back.dirty_bytes)
-        raise refusal(errno.EOPNOTSUPP)
+        self._sync_all(call, order)
+
+    def _sync_all(self, call: Call, order: list[bytes]) -> None:
+        """The order comes both ahead of the kernel's own sync and after it, and one of them waits.
+
+        If we hear the kernel's, it makes all durable at once, so the waiting must be over by then.
+        """
+        waits = (order[1:] == [b"ahead"]) == self._files.kernel_tells_of_syncs
+        if waits or not order[1:]:
+            call = self._files.syncing_all(call)
+        done = call.then(call.xattr, b"", 0)
+        self._files.sync_all(call, order[0] == b"syncfs", done) if waits else done(0)
 
     def setxattr(self, call: Call, node_id: int, name: bytes, value: bytes, flags: int) -> None:
         node = self._node(node_id, name)

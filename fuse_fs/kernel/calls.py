@@ -229,6 +229,11 @@ class WatchedCall(Call):
             self._call.written(count)
             self._on_answer(0)
 
+    def xattr(self, value: bytes, room: int) -> None:
+        if self._call._request:
+            self._call.xattr(value, room)
+            self._on_answer(0)
+
 
 def _describe(node: Node, status: Any) -> None:
     status.st_ino = node.inode

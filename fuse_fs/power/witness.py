@@ -1,5 +1,6 @@
 """Stands between the kernel and the file system, and tells a history of each change."""
 
+import errno
 import os
 import stat
 from collections.abc import Callable
@@ -7,10 +8,11 @@ from contextlib import suppress
 from typing import Any, Final, Protocol
 
 from fuse_fs.file_io import FileIO
+from fuse_fs.inode_flags import InodeFlags
 from fuse_fs.kernel.calls import Call
 from fuse_fs.kernel.wire import WRITE_FROM_CACHE
 from fuse_fs.namespace import Namespace
-from fuse_fs.nodes import SYNCHRONOUS, Changes, Node
+from fuse_fs.nodes import SYNCHRONOUS, Changes, Node, refusal
 from fuse_fs.power.changes import FDATASYNC, FOLDER_SYNC, FSYNC, NAME, SYNC_WRITE, Change, Span
 from fuse_fs.stores.base import EXCHANGE, Store
 from fuse_fs.stores.libc import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE
@@ -61,9 +63,13 @@ class DataWitness:
     def write(
         self, call: Call, number: int, offset: int, data: memoryview, flags: int, kind: int
     ) -> None:
+        is_mapped = kind & WRITE_FROM_CACHE
+        if is_mapped and number < self._files.first_since_cut:
+            # The page is lost. An error would fail the next syncfs, even a new program's.
+            call.written(len(data))
+            return
         handle = self._files.handles[number]
         node = handle.node
-        is_mapped = kind & WRITE_FROM_CACHE
         finish = self._history.writing(call, node, offset, data, is_mapped and handle.opener)
         if not is_mapped and (flags & os.O_DSYNC or node.flags & SYNCHRONOUS):
             span = (offset, offset + len(data))
@@ -93,9 +99,15 @@ class DataWitness:
         call.then(self._files.fsync, call, number, data_only)(0)
 
     def fsyncdir(self, call: Call, node_id: int) -> None:
+        self._refuse_if_outlived(call)
         sync = Change(FOLDER_SYNC, node_id)
         call = self._history.syncing(call, self._nodes[node_id], sync)
         call.then(self._files.fsyncdir, call, node_id)(0)
+
+    def _refuse_if_outlived(self, call: Call) -> None:
+        """What was done through a folder before a cut may be lost, so no sync can vouch for it."""
+        if call.handle < self._files.first_since_cut:
+            raise refusal(errno.EIO)
 
 
 class Witness(DataWitness):
@@ -108,6 +120,12 @@ class Witness(DataWitness):
         self._store = store
         self._names = names
         self._xattrs = xattrs
+        self._flags = InodeFlags(store)
+
+    def ioctl(self, call: Call, node_id: int, command: int, given: bytes, room: int) -> None:
+        """An order names no handle, so the clock library's `syncfs` tests its own with this."""
+        self._refuse_if_outlived(call)
+        self._flags.ioctl(call, node_id, command, given, room)
 
     def fallocate(self, call: Call, node_id: int, mode: int, offset: int, length: int) -> None:
         node, end, steps = self._nodes[node_id], offset + length, []

@@ -72,6 +72,12 @@ class PowerRequests:
         """To be asked again until it is done. The sentinel keeps the mount busy, so it is only
         for those who have said that they will cut.
         """
+        answer = self._tend_sentinel(on)
+        if self._served.power:
+            self._served.power.files.kernel_tells_of_syncs = self._sentinel is not None
+        return answer
+
+    def _tend_sentinel(self, on: bool) -> Message:
         sentinel = self._sentinel
         if sentinel and sentinel.has_ended:
             self._served.probing, self._sentinel = False, None

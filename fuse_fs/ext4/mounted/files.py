@@ -183,6 +183,9 @@ class Ext4Files(FileIO):
         extents = self.mirror.inode(node).extents.following(offset // BLOCK)
         return ((low * BLOCK, high * BLOCK, place * BLOCK) for low, high, place in extents)
 
+    def sync_all(self, call: Call, is_syncfs: bool, done: Done) -> None:
+        run(self._model.sync(self._identify(call), eager=is_syncfs), done)
+
     def drain(self, done: Callable[[], None]) -> None:
         run(self._model.sync(self._host.kernel_thread(FLUSHER_THREAD)), lambda error: done())
 

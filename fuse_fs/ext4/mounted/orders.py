@@ -57,22 +57,19 @@ class Ext4Xattrs(Xattrs):
         match order:
             case [b"fsync" | b"fdatasync" as kind]:
                 self._files.commit_ahead(call, node, kind == b"fdatasync", done)
-            case [b"sync" | b"syncfs" as kind]:
-                steps = self._model.sync(caller, eager=kind == b"syncfs")
-                run(steps, call.then(self._synced, done))
+            case [b"sync" | b"syncfs", *_]:
+                self._sync_all(call, order)
             case [b"range", *numbers] if len(numbers) == 3 and all(map(bytes.isdigit, numbers)):
                 run(self._sync_range(node, caller, *map(int, numbers)), done)
             case [b"dontneed", offset, length] if offset.isdigit() and length.isdigit():
                 end = int(offset) + int(length) if int(length) else END
                 run(self._model.let_go(self._mirror.inode(node), caller, int(offset), end), done)
             case [b"drop_caches"] if call.uid in (0, os.geteuid()):
-                run(self._model.sync(caller), lambda error: call.then(self._drop_caches, done)(0))
+                call = self._files.syncing_all(call)
+                drop = call.then(self._drop_caches, call.then(call.xattr, b"", 0))
+                run(self._model.sync(caller), lambda error: drop(0))
             case _:
                 raise refusal(errno.EINVAL)
-
-    def _synced(self, done: Done) -> None:
-        self._files.on_sync()
-        done(0)
 
     def _sync_range(
         self, node: Node, caller: object | None, offset: int, length: int, flags: int
@@ -86,7 +83,6 @@ class Ext4Xattrs(Xattrs):
             yield from self._model.wait_for_writing(inode, offset, end)
 
     def _drop_caches(self, done: Done) -> None:
-        self._files.on_sync()
         self._files.drop_caches()
         self._await_kernel(done)
 

@@ -42,7 +42,8 @@ class Aim:
 
     def is_syncing(self, matches: Callable[[bytes], bool], thread: int) -> bool:
         """Whether a flush is for a matching file. One that is no sync's own serves them all."""
-        waiting = self._syncs.waiting | self._files.committing
+        every = self._syncs.waiting | self._files.committing
+        waiting = {call: node for call, node in every.items() if node}
         nodes = [node for call, node in waiting.items() if call.thread == thread]
         paths = (self._store.path(node) for node in nodes or waiting.values())
         return any(map(matches, paths))

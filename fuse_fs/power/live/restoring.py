@@ -88,6 +88,7 @@ class Restorer:
         for number, handle in list(self._files.handles.items()):
             self._dead.add(handle.node)
             self._files.close_handle(number)
+        self._files.first_since_cut = next(self._files.numbers)
         newest_first = reversed(undos)
         for undo in sorted(newest_first, key=lambda undo: undo.change.kind != NAME):
             altered.update(folder for folder, _, _, _ in undo.namings)

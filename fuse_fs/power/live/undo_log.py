@@ -17,6 +17,7 @@ from fuse_fs.power.changes import (
     DATA,
     FDATASYNC,
     FSYNC,
+    FULL_SYNC,
     GROWTH,
     NAME,
     SIZE,
@@ -134,6 +135,16 @@ class UndoLog(Supply):
                 self._drop_dirty_data(node, place, size)
 
         return self.syncs.watched(call, node, answered)
+
+    def syncing_all(self, call: Call) -> Call:
+        self._wake()
+        place = self._place
+
+        def answered(error: int) -> None:
+            if not error:
+                self._make_durable(place, Change(FULL_SYNC, 0))
+
+        return self.syncs.watched(call, None, answered)
 
     def _make_durable(self, place: int, sync: Change) -> None:
         for durable, change in self._ledger.sync(place, sync).items():

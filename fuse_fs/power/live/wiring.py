@@ -32,7 +32,7 @@ class Power:
         budget: int | None,
     ) -> None:
         """With a budget of None it records."""
-        files = servers[0]
+        self.files = files = servers[0]
         self.recording = self.undo_log = None
         self.witness: DataWitness
         if budget is None:
@@ -42,7 +42,7 @@ class Power:
             self.undo_log = UndoLog(
                 store, Restorer(store, files, allocator, cache), MODELS[like], budget
             )
-            files.on_sync = self.undo_log.write_back_all
+            files.syncing_all = self.undo_log.syncing_all
             self.witness, syncs = Witness(self.undo_log, store, *servers), self.undo_log.syncs
         else:
             onlooker = Onlooker()

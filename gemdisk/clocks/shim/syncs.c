@@ -9,6 +9,8 @@
 
 #define ORDER "system.gemdisk."
 #define MOUNT_VARIABLE "GEMDISK_MOUNT"
+/* An ioctl that means nothing, and fails with EIO if the file was opened before a power cut. */
+#define TEST_HANDLE 0x67ff
 
 static bool models_file_system;
 static int (*libc_fsync)(int), (*libc_fdatasync)(int);
@@ -84,24 +86,41 @@ EXPORT int posix_fadvise(int file, off_t offset, off_t length, int advice)
     return posix_fadvise64(file, offset, length, advice);
 }
 
+/* A file that a power cut has ended gives ESTALE. */
+static bool has_failed(long result)
+{
+    return result == -EIO || result == -ESTALE;
+}
+
+/* The mount chooses which of the two orders waits for the drive. */
 EXPORT int syncfs(int file)
 {
     enter_call();
-    long result = KERNEL(SYS_syncfs, file);
-    if (!result && order(file, ORDER "syncfs") == -EIO)
+    long result = -EIO, ahead = order(file, ORDER "syncfs.ahead");
+    if (!has_failed(ahead))
+        result = KERNEL(SYS_syncfs, file);
+    if (!result && has_failed(order(file, ORDER "syncfs")))
+        result = -EIO;
+    if (!result && !ahead && has_failed(KERNEL(SYS_ioctl, file, TEST_HANDLE, 0)))
         result = -EIO;
     leave_call();
     return (int)with_errno(result);
 }
 
-EXPORT void sync(void)
+static void order_all_mounts(const char *name)
 {
-    enter_call();
-    KERNEL(SYS_sync);
     for (char **variable = environ; variable && *variable; variable++) {
         const char *value = strchr(*variable, '=');
         if (value && !strncmp(*variable, MOUNT_VARIABLE, strlen(MOUNT_VARIABLE)))
-            KERNEL(SYS_getxattr, value + 1, ORDER "sync", NULL, 0);
+            KERNEL(SYS_getxattr, value + 1, name, NULL, 0);
     }
+}
+
+EXPORT void sync(void)
+{
+    enter_call();
+    order_all_mounts(ORDER "sync.ahead");
+    KERNEL(SYS_sync);
+    order_all_mounts(ORDER "sync");
     leave_call();
 }

@@ -67,6 +67,7 @@ def test_a_cut_loses_what_status_lists_and_ends_open_files(disk, cli):
     with open(home / "mapped", "r+b") as file:
         mapping = mmap.mmap(file.fileno(), 0)
     mapping[:] = b"new"
+    folder = os.open(home, os.O_RDONLY)
 
     (report,) = json.loads(cli("status", "--json", home).stdout)
     listed = {each["path"]: each["what"] for each in report["not_durable"]}
@@ -91,6 +92,11 @@ def test_a_cut_loses_what_status_lists_and_ends_open_files(disk, cli):
                 call(file, *arguments)
         os.close(file)
     mapping.close()
+    with fails():
+        os.fsync(folder)
+    os.close(folder)
+    fsync(home)
+    shell("sync -f .", home)
     assert contents(home) == dict.fromkeys(("kept", "removed", "replaced", "mapped"), b"old")
     assert sorted(os.listdir(home)) == ["kept", "mapped", "removed", "replaced"]
 
