@@ -28,7 +28,7 @@ from gemdisk.daemon.stages.path_delay import PathProbe
 from gemdisk.daemon.stages.priorities import PriorityWatch
 from gemdisk.errors import GemdiskError
 from gemdisk.link.control import Message
-from gemdisk.link.post_mortem import last_error
+from gemdisk.link.post_mortem import last_error, why_recording_is_spoilt
 from gemdisk.link.sessions import Session
 from gemdisk.options.disks import disk_notes
 from gemdisk.options.faults import Faults, parse_faults
@@ -135,8 +135,10 @@ class Service:
         return summarize(driver.recorder.tally, live.describe(), warnings, delivery, ran_out_at)
 
     def failure(self) -> str:
-        """Why timing has ended, or nothing."""
+        """Why timing has ended or a recording is spoilt, or nothing."""
         cause = self.driver.failure
+        if self._live.record and not cause:
+            return why_recording_is_spoilt(self.session.log, Headroom.refusals)
         return cause and f"{cause}; timing and the trace stop there, and no file was harmed"
 
     def hurry(self) -> None:

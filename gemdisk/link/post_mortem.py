@@ -50,7 +50,7 @@ class PostMortem:
             last_traceback = text.rpartition(_TRACEBACK)[2]
             if status or last_traceback.startswith(_UNCAUGHT):
                 error = last_error(self.log)
-                if "MemoryError" in error.partition(":")[0]:
+                if _is_for_memory(error):
                     return f"ran out of memory; {_MEMORY_FIX}"
                 return f"failed with {error}{see_log}" if error else f"ended with status {status}"
         if status in (None, -signal.SIGKILL) and (_kills(self.counter) or 0) > self.kills_before:
@@ -61,6 +61,23 @@ class PostMortem:
         if fatal := text.partition("Fatal Python error: ")[2]:
             return f"crashed ({_quoted(fatal.splitlines()[0])}){see_log}"
         return f"ended without an error of its own, as when it is killed{see_log}"
+
+
+def why_recording_is_spoilt(log: str, refusals: int) -> str:
+    """A call that failed by our fault makes a program act as it would not on a real disk."""
+    error = last_error(log)
+    if refusals or _is_for_memory(error):
+        return (
+            "the disk's daemon, which keeps all that is written in memory, ran out of it and "
+            "failed some calls; allow it more memory, or have the program write less"
+        )
+    if _TRACEBACK in _tail(log):
+        return f"the disk's daemon failed a call with {error}; the details are in {log}"
+    return ""
+
+
+def _is_for_memory(error: str) -> bool:
+    return "MemoryError" in error.partition(":")[0]
 
 
 def last_error(log: str) -> str:

@@ -19,6 +19,8 @@ pytestmark = needs_fuse
 SPOILER = """
 import sys
 if "gemdisk.daemon.main" in sys.orig_argv[-1]:
+    from fuse_fs.power import recording
+    from fuse_fs.stores import headroom
     from gemdisk.daemon import rack, service
     def fail(*arguments, **keywords):
         {failure}
@@ -53,6 +55,19 @@ def test_run_names_the_cause(cli, tmp_path, monkeypatch, method, failure, cause)
     (message,) = cli("run", "true", status=1, cwd=tmp_path).stderr.splitlines()
     assert cause in message
     assert str(tmp_path) not in Path("/proc/self/mounts").read_text()
+
+
+@pytest.mark.parametrize(
+    ("method", "failure"),
+    [
+        ("headroom.Headroom.measure", "return 0"),
+        ("recording.Recording.writing", "raise MemoryError"),
+    ],
+)
+def test_crash_tells_of_calls_that_failed_for_memory(cli, tmp_path, monkeypatch, method, failure):
+    spoil(tmp_path, monkeypatch, method, failure)
+    result = cli("crash", "--check=true", "sh", "-c", "echo x > f", status=None, cwd=tmp_path)
+    assert result.returncode and "allow it more memory" in result.stderr.splitlines()[-1]
 
 
 def test_a_request_to_a_daemon_that_has_died_names_the_cause(cli, tmp_path, monkeypatch):
