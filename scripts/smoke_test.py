@@ -14,6 +14,7 @@ from typing import Any
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 BIN = Path(sys.executable).parent
 TWO_READERS = ["--strict", "--placement=spread", "--store=none", "--", f"{EXAMPLES}/two-readers.sh"]
+NAP = "echo >a; sleep 3600; echo >b"
 CUT = """
 echo synced > kept; sync kept .; echo unsynced > lost
 cd /; gemdisk cut "$GEMDISK_MOUNT" >&2; cd "$GEMDISK_MOUNT"
@@ -53,7 +54,7 @@ def main() -> None:
     bfq, fifo = (run["total"]["bytes_per_second"] for run in runs)
     expect("bfq serves them faster than fifo on the virtual clock", bfq > 2 * fifo)
 
-    summary = gemdisk("run", "--time=fast", "--", "sh", "-c", "echo >a; sleep 3600; echo >b")
+    summary = gemdisk("run", "--like=ext4", "--time=fast", "--", "sh", "-c", NAP)
     expect("an hour's sleep passes on that clock", summary["duration_ns"] > 3600 * 10**9)
 
     summary = gemdisk("run", "--like=ext4", "--power-cuts", "--store=store", "--", "sh", "-c", CUT)
