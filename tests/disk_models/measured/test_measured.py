@@ -40,3 +40,11 @@ def test_only_a_flush_after_a_write_takes_time():
 def test_a_repeated_curve_is_refused():
     with pytest.raises(DiskError, match=r"curves\[1\] repeats"):
         drive(READS, READS)
+
+
+@pytest.mark.parametrize("ratio", [2, 14, 15, 50])
+def test_a_tail_keeps_the_rate_and_has_its_p99(ratio):
+    disk = drive(READS | {"p99_ratio": [[1, 1.2], [8, ratio]]})
+    found = predict(disk, Load(1, False, 4096, 8), 9000)
+    assert found.iops == pytest.approx(4000, rel=0.04)
+    assert found.p99_us == pytest.approx(2000 * ratio, rel=0.1)
