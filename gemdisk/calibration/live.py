@@ -77,6 +77,7 @@ def _measure(descriptor: int, load: Load, random: Random) -> Measurement:
             queue.start(requests)
             free = queue.wait()
             if load.writes_per_flush:
+                began[free[0]] = time.monotonic()  # the percentile is that of the sync alone
                 os.fdatasync(descriptor)
             now = time.monotonic()
             if counted_from < warm_at:

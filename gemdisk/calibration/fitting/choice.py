@@ -13,13 +13,16 @@ from gemdisk.calibration.fitting import kinds
 from gemdisk.calibration.fitting.curves import measured
 from gemdisk.calibration.fitting.evidence import Evidence
 from gemdisk.calibration.fitting.gaps import gaps
-from gemdisk.calibration.fitting.search import Candidate, build, search
-from gemdisk.calibration.loads import Load, Measurement, Prediction, predict
+from gemdisk.calibration.fitting.search import Candidate, search, simulated
+from gemdisk.calibration.loads import Load, Measurement, Prediction
 from gemdisk.errors import GemdiskError, suggest
 
 KINDS = ("rotating", "ssd", "volume", "measured", *ARRAY_KINDS)
 _NETWORK_US = 220  # a read from local flash is quicker
 _CHECKING_EFFORT = 3  # times the requests of one step of the search
+# These are the factors by which a model's p99 may be off. A sync's is what its test is run for.
+_TAIL_TOLERANCE, _SYNC_TAIL_TOLERANCE = 3.0, 1.3
+_NOTED_TAIL = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,35 @@ class Fit:
         """The root mean square of the errors, as logarithms."""
         return sqrt(fmean(log(1 + error) ** 2 for error in self.errors))
 
+    @property
+    def tails(self) -> list[tuple[Measurement, float]]:
+        """Each measurement whose p99 tells of the drive, with the model's p99 over its own."""
+        return [
+            (row, found.p99_us / row.p99_us)
+            for row, found in self.rows
+            if row.p99_us and (row.sync_tail or not row.load.writes_per_flush)
+        ]
+
+    @property
+    def worst_tail(self) -> float | None:
+        """The greatest factor by which a p99 is off, either way."""
+        return max((_factor(ratio) for _, ratio in self.tails), default=None)
+
+    @property
+    def misses_tails(self) -> bool:
+        syncs = [_factor(ratio) for row, ratio in self.tails if row.sync_tail]
+        others = [_factor(ratio) for row, ratio in self.tails if not row.sync_tail]
+        # No other kind knows that distance matters, which is worth a looser fit.
+        allowed = _TAIL_TOLERANCE if self.kind == "rotating" else _SYNC_TAIL_TOLERANCE
+        return median(syncs or [1]) > allowed or median(others or [1]) > _TAIL_TOLERANCE
+
     def disk_file(self, description: str) -> str:
         table = {"kind": self.kind, "description": description} | self.table
         return format_disk_file(table, dict.fromkeys(self.assumed, "not determined"))
+
+
+def _factor(ratio: float) -> float:
+    return max(ratio, 1 / ratio)
 
 
 def parse_kind(text: str | None) -> Table:
@@ -95,17 +124,24 @@ def fit(
     if given:
         return min(map(attempt, _asked_for(evidence, given)), key=lambda one: one.spread)
     misses: list[Fit] = []
+    enough = 0.0  # the error in the rates that is allowed
     for candidate in _plausible(evidence):
         report(0.2 + 0.4 * len(misses))
         physical = attempt(candidate)
-        if physical.spread <= candidate.tolerance + evidence.noise:
+        enough = candidate.tolerance + evidence.noise
+        if physical.spread <= enough and not physical.misses_tails:
             return physical
         misses.append(physical)
-    best = min([*misses, attempt(measured(evidence))], key=lambda one: one.spread)
+    best = min(
+        [*misses, attempt(measured(evidence))],
+        key=lambda one: (max(one.spread, enough), one.misses_tails, one.worst_tail or 1),
+    )
     for other in misses:
         if other is not best:
-            worst = max(map(abs, other.errors))
-            best.notes.insert(0, f"the {other.kind} model was tried, and is up to {worst:.0%} off")
+            fault = f"is up to {max(map(abs, other.errors)):.0%} off"
+            if other.spread <= enough:
+                fault = f"its p99 is up to {other.worst_tail:.1f} times off"
+            best.notes.insert(0, f"the {other.kind} model was tried, and {fault}")
     return best
 
 
@@ -160,9 +196,15 @@ def _fit_one(
     @cache
     def predicted(load: Load) -> Prediction:
         # Another seed than the search's, so that a fit to its noise would show.
-        return predict(
-            build(table, seed + 1), load, _CHECKING_EFFORT * candidate.requests, seed + 1
-        )
+        return simulated(table, load, _CHECKING_EFFORT * candidate.requests, seed + 1)
 
     rows = [(one, predicted(one.load)) for one in measurements]
-    return Fit(table, rows, assumed, gaps(evidence, table, drive))
+    fitted = Fit(table, rows, assumed, gaps(evidence, table, drive))
+    if off := sum(_factor(ratio) > _NOTED_TAIL for _, ratio in fitted.tails):
+        advice = "" if candidate.kind == "measured" else "; --kind measured follows them"
+        fitted.notes.insert(
+            0,
+            f"the p99 is over {_NOTED_TAIL:g} times off for {off} of {len(fitted.tails)} "
+            f"measurements, so do not rely on this disk's tails{advice}",
+        )
+    return fitted

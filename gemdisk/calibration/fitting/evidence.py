@@ -64,6 +64,10 @@ class Evidence:
         alone = [one for one in self.plain if one.load.depth == 1]
         return tail_ratio(alone)
 
+    def sync_tail(self) -> float | None:
+        ratios = [one.sync_tail for one in self.flushing if one.sync_tail]
+        return median(ratios) if ratios else None
+
     def scattered(self) -> list[Measurement]:
         """The rows that best show whether something seeks."""
         return self.small("read", False) or self.small("write", False)
@@ -115,6 +119,6 @@ class Evidence:
         return max(_UNKNOWN_CAPACITY_GB, *spans)
 
 
-def tail_ratio(rows: Sequence[Measurement]) -> float | None:
+def tail_ratio(rows: Sequence[Measurement], most: float = 14.0) -> float | None:
     ratios = [one.p99_us / one.latency_us for one in rows if one.p99_us]
-    return round(min(14.0, max(1.05, median(ratios))), 2) if ratios else None
+    return round(min(most, max(1.05, median(ratios))), 2) if ratios else None

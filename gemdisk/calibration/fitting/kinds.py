@@ -23,7 +23,7 @@ def _writes(load: Load) -> bool:
     return load.reads < 1
 
 
-def _flushes(load: Load) -> bool:
+def flushes(load: Load) -> bool:
     return load.writes_per_flush > 0
 
 
@@ -36,14 +36,27 @@ def _small(op: str, sequential: bool) -> Callable[[Load], bool]:
     return lambda load: has_op(load) and load.sequential == sequential and not _is_large(load)
 
 
+def longest_write_us(evidence: Evidence) -> float | None:
+    """The most that a small write can take, if the flushing jobs did nothing else."""
+    return min((one.latency_us / _requests(one.load)[0] for one in evidence.flushing), default=None)
+
+
 def flush_us(evidence: Evidence, write_us: float) -> float:
-    """What the flushing jobs took beyond their writes."""
+    """What each flush of the flushing jobs took beyond their writes."""
     if not evidence.flushing:
         return 0.0
     first = evidence.flushing[0]
-    if write_us > SLOWER * first.latency_us:  # that was a scattered write, and these are in order
-        write_us = first.latency_us / 2
-    return max(0.0, (first.latency_us - write_us) * first.load.writes_per_flush)
+    writes, flush_count = _requests(first.load)
+    writing_us = writes * write_us
+    if writing_us > SLOWER * first.latency_us:  # that write was scattered, and these are in order
+        writing_us = first.latency_us / 2
+    return max(0.0, (first.latency_us - writing_us) / flush_count)
+
+
+def _requests(load: Load) -> tuple[float, float]:
+    """The drive's writes and flushes for each write of a job, roughly. A commit adds to both."""
+    commits = (1 - load.overwritten) * bool(load.like) / load.writes_per_flush
+    return 1 + 2 * commits, 1 / load.writes_per_flush + commits
 
 
 def rotating(evidence: Evidence, given: Table, caches_writes: bool | None = None) -> Candidate:
@@ -143,7 +156,7 @@ def ssd(evidence: Evidence, members: int = 1) -> Candidate:
     if len({one.load.depth for one in evidence.small("read", False)}) > 2:
         knobs.append(Knob("dies_per_channel", dies, 1, 16, _small("read", False)))
     if evidence.flushing and not protected:
-        knobs.append(Knob("flush_us", max(10.0, saving_us - program_us), 1.0, 1e7, _flushes))
+        knobs.append(Knob("flush_us", max(10.0, saving_us - program_us), 1.0, 1e7, flushes))
     turns = {}  # each key, and the one that it follows
     for op, latency_us in (("read", read_us), ("write", write_us)):
         for sequential, key in ((False, f"random_{op}_us"), (True, f"sequential_{op}_us")):
@@ -202,11 +215,15 @@ def volume(evidence: Evidence) -> Candidate:
     if any(_is_large(one.load) for one in evidence.all):
         each_mb_s = max(500.0, *(2 * one.mb_s / one.load.depth for one in evidence.all))
         knobs.append(Knob("transfer_mb_s", each_mb_s, 0.01, 1e6, _is_large))
-    usual_us = next(iter(latencies.values()), 1000.0)
-    if evidence.flushing:
-        saving_us = flush_us(evidence, latencies.get("write", usual_us))
-        knobs.append(Knob("flush_ms", max(0.01, saving_us / 1e3), 1e-3, 1e6, _flushes))
+    if "write" not in latencies and (write_us := longest_write_us(evidence)):
+        knobs.append(Knob("write_ms", write_us / 1e3, 1e-3, 1e6, _writes))
+    elif evidence.flushing:
+        saving_us = flush_us(evidence, latencies["write"])
+        knobs.append(Knob("flush_ms", max(0.01, saving_us / 1e3), 1e-3, 1e6, flushes))
     p99_ratio = evidence.p99_ratio()
+    sync_tail = None if p99_ratio else evidence.sync_tail()
+    if sync_tail:
+        knobs.append(Knob("p99_ratio", sync_tail, 1.05, 14.0, flushes))
 
     def describe(values: dict[str, float]) -> Table:
         usual_ms = values.get("read_ms") or values.get("write_ms") or 1.0
@@ -218,13 +235,15 @@ def volume(evidence: Evidence) -> Candidate:
             "read_ms": usual_ms,
             "write_ms": usual_ms,
             **shared,  # reads are held to the limit on writes, if theirs was not measured
-            **values,
             "p99_ratio": p99_ratio or 2,
+            **values,
             "queue_depth": 256,
         }
 
     read_off = {"throughput_unit", *(["p99_ratio"] if p99_ratio else [])}
-    return Candidate("volume", knobs, describe, 3000, read_off=read_off)
+    return Candidate(
+        "volume", knobs, describe, 3000, read_off=read_off, fits_sync_tail=bool(sync_tail)
+    )
 
 
 def array(kind: str, count: int, evidence: Evidence, given: Table) -> list[Candidate]:

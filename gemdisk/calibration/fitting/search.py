@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from disk_models.base import DiskModel
 from disk_models.diskfile import ARRAY_KINDS, DiskLoader
 from disk_models.disktext import Table, merged
-from gemdisk.calibration.loads import Load, Measurement, predict
+from gemdisk.calibration.loads import Load, Measurement, Prediction, predict
+from gemdisk.calibration.synced import predict_synced
 from gemdisk.files.text import read_text
 
 _NOISE = 0.03  # of a measured rate
@@ -51,6 +52,7 @@ class Candidate:
     tolerance: float = 0.04  # the error up to which this kind is believed
     read_off: set[str] = field(default_factory=set)  # keys taken straight from the measurements
     fits_tail: bool = False  # to the 99th percentile of lone random reads
+    fits_sync_tail: bool = False  # to that of syncs
 
 
 def significant(value: float) -> float:
@@ -59,6 +61,10 @@ def significant(value: float) -> float:
 
 def build(table: Table, seed: int = 0) -> DiskModel:
     return DiskLoader(read_text).load_table(table, seed)
+
+
+def simulated(table: Table, load: Load, requests: int, seed: int) -> Prediction:
+    return (predict_synced if load.like else predict)(build(table, seed), load, requests, seed)
 
 
 def search(
@@ -86,9 +92,10 @@ def search(
     def miss(point: tuple[float, ...], row: Measurement) -> Vector:
         """In the rate, and in the tail."""
         effort = 3 if row.load.depth == 1 and row.load.reads else 1  # cheap, and all rests on it
-        found = predict(build(table_at(point), seed), row.load, effort * candidate.requests, seed)
+        found = simulated(table_at(point), row.load, effort * candidate.requests, seed)
         lone = candidate.fits_tail and (row.load.rw, row.load.depth) == ("randread", 1)
-        tail = np.log(found.p99_us / row.p99_us) if lone and row.p99_us else 0.0
+        wanted = lone or (candidate.fits_sync_tail and row.sync_tail)
+        tail = np.log(found.p99_us / row.p99_us) if wanted and row.p99_us else 0.0
         return np.array([np.log(found.iops / row.iops), _TAIL_WEIGHT * tail])
 
     def misses(point: Vector) -> Vector:
@@ -136,9 +143,10 @@ def search(
 
 def _thinned(measurements: Sequence[Measurement]) -> list[Measurement]:
     """A few depths of each kind of load, at its smallest and its largest block."""
-    series: dict[tuple[str, bool], dict[int, dict[int, Measurement]]] = {}
+    series: dict[tuple[str, bool, bool], dict[int, dict[int, Measurement]]] = {}
     for one in measurements:
-        sizes = series.setdefault((one.load.rw, one.load.writes_per_flush > 0), {})
+        kind = one.load.rw, one.load.writes_per_flush > 0, one.load.like is None
+        sizes = series.setdefault(kind, {})
         sizes.setdefault(one.load.block_bytes, {}).setdefault(one.load.depth, one)
     rows = []
     for sizes in series.values():

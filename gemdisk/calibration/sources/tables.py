@@ -183,8 +183,8 @@ def _header(lines: list[str], source: str) -> tuple[int, str, list[str]]:
         missing = ", ".join(name for name in _REQUIRED if name not in nearest)
         raise GemdiskError(f"{source}: the header has no column {missing}; add it")
     raise GemdiskError(
-        f"{source} holds no measurements that can be read; give the output of fio "
-        f"--output-format=json, an io.cost.model line, or a CSV file of {', '.join(_REQUIRED)}"
+        f"{source} holds no measurements that can be read; give the output of fio, "
+        f"an io.cost.model line, or a CSV file of {', '.join(_REQUIRED)}"
     )
 
 

@@ -9,7 +9,9 @@ import click
 
 from disk_models.disktext import format_disk_file
 from gemdisk.calibration.fitting.choice import Fit, fit, parse_kind
+from gemdisk.calibration.loads import Load
 from gemdisk.calibration.results import RotatingResult, StillResult
+from gemdisk.calibration.sources.found import NO_FILE_SYSTEM
 from gemdisk.calibration.sources.reading import read_measurements
 from gemdisk.calibration.target import calibrate_target
 from gemdisk.cli import output
@@ -18,6 +20,7 @@ from gemdisk.core.units import format_duration, format_number
 from gemdisk.core.wording import counted
 from gemdisk.errors import GemdiskError, printable
 from gemdisk.files.outputs import check_output, same_file, write_output
+from gemdisk.options.defaults import MODELLED_FILE_SYSTEMS
 
 _HEADERS = ("load", "KiB", "depth", "IOPS", "model", "error", "p99", "model")
 _MOST_NOTES = 20
@@ -30,13 +33,18 @@ _MOST_NOTES = 20
     "sources",
     metavar="FILE...",
     multiple=True,
-    help="Fit to fio's JSON results, CSV tables or an io.cost.model line.",
+    help="Fit to fio's results (plain or JSON), CSV tables or io.cost.model lines.",
 )
 @click.option("--device", metavar="NAME", help="The drive to fit, if the files cover several.")
 @click.option(
     "--kind",
     metavar="KIND[:KEY=VALUE,...]",
     help="The model, and keys to keep, such as raid5:count=8.  [default: the one that fits]",
+)
+@click.option(
+    "--like",
+    type=click.Choice([*MODELLED_FILE_SYSTEMS, NO_FILE_SYSTEM]),
+    help="The file system that synced results were measured on.  [default: ext4 for fio on a file]",
 )
 @click.option("--write", is_flag=True, help="Measure writes too, in a scratch file of its own.")
 @click.option("-o", "--output", "path", metavar="FILE", help="The disk file.  [default: print it]")
@@ -48,6 +56,7 @@ def command(
     sources: tuple[str, ...],
     device: str | None,
     kind: str | None,
+    like: str | None,
     write: bool,
     path: str | None,
     seed: int,
@@ -59,13 +68,13 @@ def command(
     TARGET is a block device or a large file, which is only read, or with --write a folder.
     That takes up to a minute, and nothing else should use the drive meanwhile.
     """
-    _check_form(targets, sources, device, write)
+    _check_form(targets, sources, device, like, write)
     given = parse_kind(kind)
     if path is not None:
         _check_destination(path, targets, sources, force)
     fitted: Fit | None
     if sources:
-        name, measurements, notes = read_measurements([*sources, *targets], device)
+        name, measurements, notes = read_measurements([*sources, *targets], device, like)
         with output.progress("Fitting") as report:
             fitted = fit(measurements, given, seed, report)
         names = name or ", ".join(os.path.basename(one) for one in (*sources, *targets)[:3])
@@ -100,7 +109,11 @@ def command(
 
 
 def _check_form(
-    targets: Sequence[str], sources: Sequence[str], device: str | None, write: bool
+    targets: Sequence[str],
+    sources: Sequence[str],
+    device: str | None,
+    like: str | None,
+    write: bool,
 ) -> None:
     if sources and write:
         raise click.UsageError("--write is for measuring a TARGET; --from measures nothing")
@@ -108,6 +121,8 @@ def _check_form(
         raise click.UsageError("give one TARGET to measure, or --from and files of measurements")
     if not sources and device is not None:
         raise click.UsageError("--device picks a drive from the files of --from")
+    if not sources and like is not None:
+        raise click.UsageError("--like names the file system behind the files of --from")
 
 
 def _check_destination(
@@ -132,14 +147,16 @@ def _summary(target: str, result: RotatingResult | StillResult) -> str:
 
 
 def _print_fit(fitted: Fit, stderr: bool) -> None:
+    tails = f" The p99 is up to {fitted.worst_tail:.2f} times off." if fitted.worst_tail else ""
     output.say(
         f"Kind: {fitted.kind}. Over {counted(len(fitted.rows), 'measurement')}, the median error "
-        f"is {fitted.median_error:.1%} and the worst {max(map(abs, fitted.errors)):.1%}.",
+        f"in the rate is {fitted.median_error:.1%} and the worst "
+        f"{max(map(abs, fitted.errors)):.1%}.{tails}",
         stderr=stderr,
     )
     rows = [
         (
-            row.load.rw + "+flush" * bool(row.load.writes_per_flush),
+            _name(row.load),
             f"{row.load.block_bytes / 1024:g}",
             "peak" if row.is_peak else str(row.load.depth),
             format_number(row.iops),
@@ -152,6 +169,12 @@ def _print_fit(fitted: Fit, stderr: bool) -> None:
     ]
     output.print_table(_HEADERS, rows, stderr=stderr)
     output.say(f"Not determined: {', '.join(fitted.assumed) or 'nothing'}.", stderr=stderr)
+
+
+def _name(load: Load) -> str:
+    if load.like:
+        return f"{load.rw}+{load.sync} on {load.like}"
+    return load.rw + "+flush" * bool(load.writes_per_flush)
 
 
 def _facts(fitted: Fit) -> dict[str, Any]:
@@ -172,5 +195,6 @@ def _facts(fitted: Fit) -> dict[str, Any]:
         "disk": fitted.table,
         "measurements": measurements,
         "median_error": fitted.median_error,
+        "worst_p99_factor": fitted.worst_tail,
         "not_determined": fitted.assumed,
     }

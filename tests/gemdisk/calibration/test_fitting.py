@@ -1,4 +1,5 @@
 import json
+from itertools import pairwise, product
 from statistics import median
 
 import pytest
@@ -7,6 +8,7 @@ from gemdisk.calibration.fitting.choice import fit, parse_kind
 from gemdisk.calibration.fitting.search import build
 from gemdisk.calibration.loads import Load, Measurement, predict
 from gemdisk.calibration.sources.reading import read_measurements
+from gemdisk.calibration.synced import predict_synced
 from gemdisk.options.disks import open_disk
 from tests.gemdisk.cli.running import gemdisk
 
@@ -118,3 +120,68 @@ def test_several_files_are_fitted_together_and_none_is_replaced(tmp_path):
 )
 def test_a_wrong_kind_gets_the_fix(kind, message):
     assert message in gemdisk("calibrate", "--from", NVME, "--kind", kind, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [
+            (1, True, 256, 1, 16000),
+            (0, True, 256, 1, 11000),
+            (1, False, 256, 1, 7000),
+            (0, False, 256, 1, 3500),
+        ],
+        [(1, False, 4, 1, 5000), (1, True, 256, 1, 16000)],
+        [(1, False, 4, 1, 5000), (1, False, 64, 32, 40000)],
+        [(1, False, 4, 32, 90000), (1, False, 128, 1, 25000)],
+        [(1, False, 1024, 4, 50)],
+    ],
+)
+def test_a_small_request_is_never_guessed_to_be_slower_than_a_large_one(rows):
+    rows = [Measurement(Load(r, order, kib << 10, depth), n) for r, order, kib, depth, n in rows]
+    fitted = fit(rows, parse_kind("measured"))
+    assert max(map(abs, fitted.errors)) < 0.02
+    for reads, in_order, depth in product((0, 1), (False, True), (1, 4, 32)):
+        loads = [Load(reads, in_order, kib << 10, depth) for kib in (4, 64, 256, 2048)]
+        rates = [predict(build(fitted.table), load, 300).iops for load in loads]
+        assert all(small > 0.97 * large for small, large in pairwise(rates)), (loads[0], rates)
+
+
+def test_long_tails_are_followed_at_each_depth_or_else_named():
+    rows = [
+        Measurement(Load(1, False, 32768, 4), 495, 50_000),
+        Measurement(Load(1, False, 32768, 16), 500, 900_000),
+    ]
+    fitted = fit(rows)
+    assert fitted.kind == "measured" and fitted.median_error < 0.02
+    assert [found.p99_us for _, found in fitted.rows] == pytest.approx([5e4, 9e5], rel=0.1)
+    forced = fit(rows, parse_kind("ssd"))
+    assert forced.worst_tail > 10 and "do not rely on this disk's tails" in forced.notes[0]
+
+
+def test_synced_appends_keep_their_rate_and_p99_under_the_file_system(tmp_path):
+    options = {"rw": "write", "ioengine": "sync", "fdatasync": "1", "size": "2m", "bs": "2300"}
+    job = {"jobname": "log", "job options": options, "write": {"bw": 1797, "iops": 800}}
+    job["sync"] = {"lat_ns": {"mean": 1_200_000, "percentile": {"99.000000": 5_000_000}}}
+    (tmp_path / "log.json").write_text(json.dumps({"jobs": [job]}))
+    (tmp_path / "log.fio").write_text("[log]\n" + "\n".join(map("=".join, options.items())))
+    command = ("calibrate", "--from", "log.json", "--json", "--force", "-o", "disk.toml")
+    for like, simulated in (([], ["--like", "ext4"]), (["--like", "none"], [])):
+        found = json.loads(gemdisk(*command, *like, cwd=tmp_path).stdout)
+        assert any("--like none" in note for note in found["notes"]) == (not like)
+        assert found["measurements"][0]["model_p99_us"] == pytest.approx(5000, rel=0.15)
+        run = gemdisk(
+            "simulate", "log.fio", "--disk", "disk.toml", *simulated, "--json", cwd=tmp_path
+        )
+        seconds = json.loads(run.stdout)["duration_ns"] / 1e9
+        assert (2 << 20) / 2300 / seconds == pytest.approx(800, rel=0.06)
+
+
+def test_only_a_first_write_to_a_block_pays_for_the_journal():
+    def rate(**changes):
+        load = Load(0, True, 4096, 1, writes_per_flush=1, like="ext4", **changes)
+        return predict_synced(open_disk("constant:latency_ms=1"), load, 300).iops
+
+    new, old = rate(), rate(overwritten=1.0)
+    assert old > 2 * new and rate(overwritten=1.0, sync="dsync") == pytest.approx(old, rel=0.02)
+    assert rate(overwritten=0.5) == pytest.approx(2 / (1 / new + 1 / old), rel=0.05)

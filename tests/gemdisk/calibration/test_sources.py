@@ -1,7 +1,3 @@
-import json
-import shutil
-import subprocess
-
 import pytest
 
 from gemdisk.calibration.loads import Load, Measurement
@@ -17,16 +13,6 @@ ROWS = [
     Measurement(Load(0, True, 65536, 8, 2, 1 << 20), 900.5),
 ]
 LINE = "259:0 ctrl=user model=linear rbps=1048576000 rseqiops=0 rrandiops=500 wrandiops=70\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, device=None, encoding="utf-8"):
-        path = tmp_path / "results"
-        path.write_text(text if isinstance(text, str) else json.dumps(text), encoding=encoding)
-        return read_measurements([str(path)], device)
-
-    return read
 
 
 @pytest.mark.parametrize(
@@ -63,7 +49,8 @@ def test_a_table_as_people_save_it(read, text, encoding):
         (LINE.replace("500", "5k"), "line 1: rrandiops cannot be '5k'"),
         (LINE.replace("wrandiops", "wrandops"), "did you mean 'wrandiops'"),
         ('{"jobs": [{"jobname": "a", "read"', "not whole JSON"),
-        ('{"jobs": 5}', "not as fio writes it"),
+        ('{"jobs": 5}', "holds no results of fio's jobs"),
+        ('{"jobs": [{"jobname": "a", "read": {"iops": 5}}]}', "writes it: a job lacks a figure"),
         ('{"a":' * 100_000, "not whole JSON"),
     ],
     ids=lambda value: value[-20:],
@@ -90,38 +77,25 @@ def test_an_iocost_line_in_a_file_a_table_or_the_argument(read):
     assert read("model,rbps,rrandiops,wrandiops\nX,1048576000,500,70\n")[1] == rows
 
 
-def job(name="a", group=0, iops=1000.0, latency_us=4000, **options):
-    side = {"iops": iops, "bw": iops * 4, "lat": {"mean": latency_us}}
-    side["clat"] = {"percentile": {"99.000000": 9000}}
-    options = {"rw": "randread", "ioengine": "libaio", "iodepth": "4", "direct": "1"} | options
-    return {"jobname": name, "groupid": group, "job options": options, "read": side}
+HWDB = """# 12 points
+block:*:name:Fast SSD 1TB:fwrev:*:
+  IOCOST_SOLUTIONS=isolation naive
+  IOCOST_MODEL_ISOLATION=rbps=524288000 rrandiops=250 wrandiops=35
+  IOCOST_QOS_ISOLATION=rpct=0.00 rlat=8807 wpct=0.00 wlat=59023 min=100.00 max=100.00
+  IOCOST_MODEL_NAIVE=rbps=1048576000 rseqiops=0 rrandiops=500 wrandiops=70
+
+block:*:name:Other:fwrev:*:
+  IOCOST_MODEL_BANDWIDTH=rrandiops=9
+"""
 
 
-def test_fio_2_among_warnings_with_jobs_that_did_not_measure_the_drive(read):
-    jobs = [job(), job("cached", 1, direct="0"), job("paced", 2, rate_iops="1000")]
-    jobs += [job("one", 3), job("other", 3, rw="read"), job("bad", 4) | {"error": 5}]
-    _, rows, notes = read(f"fio: a warning\n{json.dumps({'jobs': jobs}, indent=2)}\nDisk stats\n")
-    assert rows == [Measurement(Load(1, False, 4096, 4), 1000, 9000)]
-    reasons = ("rate_iops", "stonewall", "error 5", "direct=1")
-    assert all(reason in note for reason, note in zip(reasons, notes, strict=True))
-
-
-def test_the_depth_is_the_one_that_the_latency_shows(read):
-    assert read({"jobs": [job(iodepth="32", latency_us=1000)]})[1][0].load.depth == 1
-
-
-@pytest.mark.skipif(not shutil.which("fio"), reason="needs fio")
-@pytest.mark.parametrize("extra", [[], ["--group_reporting", "--output-format=normal,json+"]])
-def test_what_fio_itself_writes(tmp_path, extra):
-    jobs = """--name=a --rw=randread --bs=8k --numjobs=2 --iodepth=16 --gtod_reduce=1
-    --name=b --stonewall --rw=write --bs=64k --fdatasync=1 --direct=0"""
-    command = ["fio", "--output-format=json", "--output=out", "--direct=1", "--filename=data"]
-    done = subprocess.run([*command, "--size=1m", *extra, *jobs.split()], cwd=tmp_path)
-    if done.returncode:
-        pytest.skip("the temporary folder has no direct I/O")
-    _, rows, notes = read_measurements([str(tmp_path / "out")])
-    assert not notes
-    assert [row.load for row in rows] == [
-        Load(1, False, 8192, 2, 2, 1 << 20),
-        Load(0, True, 65536, 1, 1, 1 << 20, writes_per_flush=1),
-    ]
+def test_systemds_models_give_each_drive_once(read):
+    rows = read(LINE)[1]
+    name, found, (note,) = read(HWDB, "fast")
+    assert (name, found) == ("Fast SSD 1TB", rows) and "took those of naive" in note
+    assert [row.iops for row in read(HWDB, "other")[1]] == [9]
+    naive = HWDB.splitlines()[5].strip()
+    assert read(f"E: DEVNAME=/dev/sda\nE: {naive}\n") == ("/dev/sda", rows, [])
+    assert read_measurements([naive])[1] == rows
+    with pytest.raises(GemdiskError, match="'Fast SSD 1TB', 'Other'"):
+        read(HWDB)
