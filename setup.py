@@ -16,15 +16,17 @@ from typing import Any
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+VERSION_SCRIPT = "gemdisk/clocks/shim/versions.map"
+IS_X86_64 = os.uname().machine == "x86_64"  # elsewhere, glibc numbers its versions otherwise
+
 # Not a Python module: it is preloaded into other programs.
 CLOCK_LIBRARY = Extension(
     "gemdisk.clocks._gemdisk_clock",
     sources=sorted(glob("gemdisk/clocks/shim/**/*.c", recursive=True)),
-    depends=glob("gemdisk/clocks/shim/**/*.h", recursive=True),
-    libraries=["dl", "pthread"],
+    depends=[*glob("gemdisk/clocks/shim/**/*.h", recursive=True), VERSION_SCRIPT],
     # Some functions are copied into programs that have no place for a stack guard's value.
     extra_compile_args=["-O2", "-fvisibility=hidden", "-fno-stack-protector"],
-    extra_link_args=["-Wl,-Bsymbolic"],
+    extra_link_args=["-Wl,-Bsymbolic", *[f"-Wl,--version-script={VERSION_SCRIPT}"] * IS_X86_64],
 )
 
 # What runs for every request, simulated or live. mypyc compiles these same sources.

@@ -11,12 +11,16 @@ STATIC, _GO, _NARROW = "a static program", "a Go program", "a 32-bit program"
 _GO_SECTION = b".go.buildinfo"
 _INTERPRETER_SEGMENT = 3
 _MOST_READ = 1 << 16
-# By `enum refusal` of the library.
+# By `enum cause` and `enum program_kind` of the library.
 _REFUSALS = {
     1: "while ptrace is forbidden or a debugger is attached",
     2: "while seccomp filters are forbidden",
 }
-_OF_GO = 4
+_HINDRANCES = {
+    3: "{} was not checked for leaks, since LeakSanitizer needs ptrace",
+    4: "{} cannot trace or debug other programs of the run",
+}
+_KINDS = {1: STATIC, 2: _GO, 3: "a program that makes its own system calls"}
 _TRUST_TRACE = "trust the trace over its own figures, or use --time real"
 
 
@@ -63,7 +67,8 @@ def _why_off_clock(
         if has_library:  # it may be reading itself from the disk, before it has joined
             return None
     elif (kind := kind_of(program)) and not page.is_on_clock(pid):
-        how = _REFUSALS.get(page.refusal()[0] & ~_OF_GO)
+        causes = (cause & 0xFF for cause, _ in page.notices())
+        how = next(filter(None, map(_REFUSALS.get, causes)), None)
         if warning := why_never_reached(kind, name) or (how and _off(name, kind, how)):
             return BlindSpot(warning, is_unreachable=True)
         how = "unless a program on the clock starts it"
@@ -77,9 +82,21 @@ def _why_off_clock(
     return None
 
 
-def refusal_warning(name: str, refusal: int) -> str:
-    how = _REFUSALS.get(refusal & ~_OF_GO, "here")
-    return _off(name, _GO if refusal & _OF_GO else STATIC, how)
+def notice_warning(name: str, notice: int) -> str:
+    kind, cause = divmod(notice, 0x100)
+    if cause in _HINDRANCES:
+        return (
+            f"{_HINDRANCES[cause].format(name)}: gemdisk already traces static and Go programs, "
+            "and all that they start; start it from an ordinary program, or use --time real"
+        )
+    return _off(name, _KINDS.get(kind, "a program"), _REFUSALS.get(cause, "here"))
+
+
+def lost_tracer_warning(name: str) -> str:
+    return (
+        f"the gemdisk-tracer that kept {name} on the clock was killed or crashed, so {name} and "
+        "all that it had started were killed too; run it again, or use --time real"
+    )
 
 
 def why_never_reached(kind: str | None, name: str) -> str | None:

@@ -9,6 +9,7 @@ from gemdisk.errors import GemdiskError
 PAGE_VARIABLE = "GEMDISK_CLOCK"
 LIKE_VARIABLE = "GEMDISK_LIKE"  # has the library tell mounts of syncs, even in real time
 LIBRARY_STEM = "_gemdisk_clock"
+_ANY_LINK_ORDER = "verify_asan_link_order=0"
 CAN_TRACE = os.uname().machine == "x86_64"  # and so reach static and Go programs
 
 
@@ -45,8 +46,13 @@ def without_clock(environment: Mapping[str, str]) -> dict[str, str]:
 def clock_variables(library: str, page: str) -> dict[str, str]:
     """What to add to our own environment to put a program on a run's clock."""
     others = without_clock(os.environ).get("LD_PRELOAD")
-    # Ours comes last, because a sanitizer's library insists on being first.
-    return {"LD_PRELOAD": f"{others}:{library}" if others else library, PAGE_VARIABLE: page}
+    # Ours comes last, because a sanitizer's library insists on being first. One that the program
+    # links cannot be, and shim/sanitizers.c is not heard if the program has defaults of its own.
+    options = os.environ.get("ASAN_OPTIONS", "")
+    if _ANY_LINK_ORDER not in options:
+        options = f"{options}:{_ANY_LINK_ORDER}".removeprefix(":")
+    preloads = f"{others}:{library}" if others else library
+    return {"LD_PRELOAD": preloads, "ASAN_OPTIONS": options, PAGE_VARIABLE: page}
 
 
 def by_launcher(program: str, arguments: Sequence[str]) -> tuple[str, list[str]]:

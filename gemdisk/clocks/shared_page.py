@@ -20,12 +20,16 @@ ISSUED: Final = 2
 INSIDE: Final = 3
 
 _HAS_LEFT: Final = 5
-_VERSION: Final = 1
+_VERSION: Final = 2
 _SKIPPING: Final = 4
-_REFUSAL: Final = 5
 _ORIGINS: Final = 8
 _JOINS: Final = 32
 _JOIN_RING: Final = 1024
+_NOTICE_WORDS: Final = 3
+_NOTICES: Final = _JOINS + 1 + _JOIN_RING
+_TRACERS: Final = _NOTICES + 64 * _NOTICE_WORDS
+_TRACERS_END: Final = _TRACERS + 256 * _NOTICE_WORDS
+_OWNER_DIED: Final = 1 << 30  # the kernel's mark on a robust futex
 _FIRST_SLOT: Final = 2048
 _SLOT_WORDS: Final = 8
 _SLOTS: Final = 32768
@@ -75,10 +79,22 @@ class SharedPage:
         slot = self.slot_of(process)
         return bool(slot) and not self.words[slot + _HAS_LEFT]
 
-    def refusal(self) -> tuple[int, str]:
-        """Why the last program that could not be traced was refused, or 0; and its name."""
-        name = self.words[_REFUSAL + 1 : _REFUSAL + 3].tobytes().partition(b"\0")[0]
-        return self.words[_REFUSAL], os.fsdecode(name)
+    def notices(self) -> list[tuple[int, str]]:
+        """What the library has to tell the user: each cause, with a program's name."""
+        return self._entries(_NOTICES, _TRACERS)
+
+    def lost_tracers(self) -> list[str]:
+        """The programs whose tracers ended before them."""
+        entries = self._entries(_TRACERS, _TRACERS_END)
+        return [name for owner, name in entries if owner & _OWNER_DIED]
+
+    def _entries(self, start: int, end: int) -> list[tuple[int, str]]:
+        words = self.words
+        return [
+            (words[at], os.fsdecode(words[at + 1 : at + 3].tobytes().partition(b"\0")[0]))
+            for at in range(start, end, _NOTICE_WORDS)
+            if words[at]
+        ]
 
     def new_processes(self) -> list[int]:
         """The processes that have loaded the library since the last call."""

@@ -1,8 +1,6 @@
 /* Reading the clock that the daemon shares. Nothing here allocates or takes a lock. */
 #include "shim.h"
 
-#include <fcntl.h>
-#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/auxv.h>
@@ -31,11 +29,12 @@ const char *own_vdso(void)
 
 static struct page *map_page(void)
 {
-    if (own_vdso() && own_vdso()[ADOPTION_MARK])
-        return NULL; /* the kernel's functions, which we then pass everything to, are virtual */
     const char *path = getenv("GEMDISK_CLOCK");
     if (!path || strlen(path) >= sizeof page_path)
         return NULL;
+    /* Valgrind hides the vDSO, and its mark with it. */
+    if (own_vdso() ? own_vdso()[ADOPTION_MARK] : ask_tracer(STATE) == ADOPTED)
+        return NULL; /* the kernel's functions, which we then pass everything to, are virtual */
     strcpy(page_path, path);
     long file = open_page();
     if (file < 0)
@@ -65,6 +64,8 @@ void announce(int64_t process)
 
 static void join_run(void)
 {
+    if (!page)
+        return;
     thread_slot = NULL;
     announce(KERNEL(SYS_getpid));
     own_slot();
@@ -72,10 +73,12 @@ static void join_run(void)
 
 __attribute__((constructor(101))) static void start(void)
 {
-    libc_clock_gettime = dlsym(RTLD_NEXT, "clock_gettime");
+    libc_clock_gettime = next_definition("clock_gettime");
     if (shared_page()) {
+        load_rest_of_c_library();
+        redirect_timed_functions();
         join_run();
-        pthread_atfork(NULL, NULL, join_run);
+        call_in_forked_child(join_run);
     }
 }
 
@@ -111,6 +114,12 @@ void set_on_clock(int64_t process, bool on_clock)
     }
 }
 
+void keep_real_time(void)
+{
+    set_on_clock(getpid(), false);
+    page = NULL;
+}
+
 static int read_real_clock(clockid_t clock, struct timespec *time)
 {
     if (libc_clock_gettime)
@@ -120,7 +129,7 @@ static int read_real_clock(clockid_t clock, struct timespec *time)
 
 int64_t real_now(clockid_t clock)
 {
-    struct timespec time;
+    struct timespec time = {0};
     read_real_clock(clock, &time);
     return to_ns(&time);
 }
@@ -196,7 +205,6 @@ EXPORT int clock_gettime(clockid_t clock, struct timespec *time)
 }
 
 /* Declared under another name: the header promises that `time` is never null, and callers differ. */
-EXPORT int time_of_day(struct timeval *time, void *zone) __asm__("gettimeofday");
 int time_of_day(struct timeval *time, void *zone)
 {
     if (zone)

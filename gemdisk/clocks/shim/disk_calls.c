@@ -26,7 +26,7 @@ void leave_call(void)
     static type(*libc_##name) parameters;                                                          \
     __attribute__((constructor)) static void find_##name(void)                                     \
     {                                                                                              \
-        libc_##name = dlsym(RTLD_NEXT, #name);                                                     \
+        libc_##name = next_definition(#name);                                                      \
     }                                                                                              \
     EXPORT type name parameters                                                                    \
     {                                                                                              \

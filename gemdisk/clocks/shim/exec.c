@@ -5,7 +5,6 @@
 #include "shim.h"
 
 #include <elf.h>
-#include <fcntl.h>
 #include <limits.h>
 #include <spawn.h>
 #include <stdarg.h>
@@ -26,19 +25,25 @@ __attribute__((constructor)) static void start(void)
     libc_execvpe = NEXT(execvpe);
 }
 
+/* Before glibc 2.33, `stat` is not a symbol of the library. */
+static mode_t mode_of(const char *path)
+{
+    struct stat status = {0};
+    return KERNEL(SYS_newfstatat, AT_FDCWD, path, &status, 0) == 0 ? status.st_mode : 0;
+}
+
 /* `interpreter` receives that of a script, and may be null. */
 static bool is_static(const char *path, char interpreter[256])
 {
-    struct stat status;
-    if (stat(path, &status) != 0 || !S_ISREG(status.st_mode) ||
-        status.st_mode & (S_ISUID | S_ISGID))
+    mode_t mode = mode_of(path);
+    if (!S_ISREG(mode) || mode & (S_ISUID | S_ISGID))
         return false;
     long file = KERNEL(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
     union {
         char text[256];
         Elf64_Ehdr elf;
     } head = {0};
-    Elf64_Phdr segments[MOST_SEGMENTS];
+    Elf64_Phdr segments[MOST_SEGMENTS] = {0};
     long size = 0;
     KERNEL(SYS_read, file, &head, sizeof head - 1);
     if (!memcmp(head.text, ELFMAG, SELFMAG) && head.elf.e_machine == EM_X86_64 &&
@@ -79,11 +84,10 @@ static const char *search(const char *name, char found[PATH_MAX])
 {
     const char *folders = getenv("PATH") ? getenv("PATH") : "/bin:/usr/bin";
     for (size_t length; !strchr(name, '/'); folders += length + 1) {
-        struct stat status;
         length = strcspn(folders, ":");
         if (length + strlen(name) + 3 < PATH_MAX) {
             strcpy(stpcpy(mempcpy(found, folders, length), length ? "/" : "./"), name);
-            if (access(found, X_OK) == 0 && stat(found, &status) == 0 && S_ISREG(status.st_mode))
+            if (access(found, X_OK) == 0 && S_ISREG(mode_of(found)))
                 return found;
         }
         if (!folders[length])
@@ -137,7 +141,9 @@ static int execute(const char *name, bool searching, words arguments, words envi
     const char *path = to_launch(name, searching, environment, found);
     if (!libc_execve)
         start();
-    if (path) {
+    if (path && has_other_tracer()) { /* a debugger would take the launcher for the program */
+        post_notice(TRACING_REFUSED | STATIC_PROGRAM, path);
+    } else if (path) {
         LAUNCH(path, arguments);
         LEAVING(libc_execve(LAUNCHER, launch, environment));
     }

@@ -6,30 +6,17 @@
  * single signature passes any of them through, variadic or not. */
 typedef long any_call(long, long, long, long, long, long);
 
-static any_call *find(const char *name)
-{
-    /* Newer libraries keep __xstat and its kin for old programs, under these versions alone. */
-    static const char *const versions[] = {"GLIBC_2.2.5", "GLIBC_2.4", "GLIBC_2.17"};
-    void *found = dlsym(RTLD_NEXT, name);
-    for (int i = 0; i < 3 && !found; i++)
-        found = dlvsym(RTLD_NEXT, name, versions[i]);
-    dlerror(); /* a miss of ours is no news for the program */
-    return found;
-}
-
 #define MARKED(name)                                                                               \
     EXPORT any_call marked_##name __asm__(#name);                                                  \
     static any_call *libc_##name;                                                                  \
     __attribute__((constructor)) static void find_##name(void)                                     \
     {                                                                                              \
-        libc_##name = find(#name);                                                                 \
+        libc_##name = next_definition(#name);                                                      \
     }                                                                                              \
     long marked_##name(long a, long b, long c, long d, long e, long f)                             \
     {                                                                                              \
         if (!libc_##name) /* another library's constructor may run before ours */                  \
             find_##name();                                                                         \
-        if (!libc_##name)                                                                          \
-            return with_errno(-ENOSYS);                                                            \
         enter_call();                                                                              \
         long result = libc_##name(a, b, c, d, e, f);                                               \
         leave_call();                                                                              \

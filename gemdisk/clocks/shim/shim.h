@@ -10,6 +10,7 @@
 
 #include <dlfcn.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdbool.h>
@@ -19,26 +20,44 @@
 #include <time.h>
 #include <unistd.h>
 
+/* Newer than the oldest headers that we build with. */
+#ifndef SYS_io_pgetevents
+#define SYS_io_pgetevents (CAN_TRACE ? 333 : 292)
+#endif
+#ifndef SYS_epoll_pwait2
+#define SYS_epoll_pwait2 441
+#endif
+#ifndef SYS_futex_waitv
+#define SYS_futex_waitv 449
+#endif
+#ifndef SYS_futex_wait
+#define SYS_futex_wait 455
+#endif
+#define FUTEX_LOCK_PI2 13
+
 #define EXPORT __attribute__((visibility("default")))
 #define THREAD_LOCAL __thread __attribute__((tls_model("initial-exec")))
 
-/* The definition that ours hides. Never used on the way to a clock reading: dlsym may allocate,
- * and an allocator may read the clock. */
+/* The definition that ours hides. */
 #define NEXT(name)                                                                                 \
     ({                                                                                             \
         static void *next;                                                                         \
         if (!next)                                                                                 \
-            next = dlsym(RTLD_NEXT, #name);                                                        \
+            next = next_definition(#name);                                                         \
         (__typeof__(&name))next;                                                                   \
     })
+#define dlsym(handle, name) next_definition(name) /* the real one may be absent; see symbols.c */
+#define HAS_NEXT(name) ((void *)NEXT(name) != (void *)absent_function)
 
 #define SECOND INT64_C(1000000000)
 #define NEVER (INT64_C(1) << 61)
-#define LAYOUT_VERSION 1
+#define LAYOUT_VERSION 2
 #define CLOCK_IDS 12
 #define JOIN_RING 1024
 #define SLOTS 32768
 #define SLOT_PROBES 8
+#define NOTICES 64
+#define TRACERS 256
 
 /* Ignored by default and hardly ever used, so a stray one does no harm. */
 #define WAKE_SIGNAL SIGURG
@@ -57,9 +76,21 @@
 /* A spare byte of the vDSO's header, which the tracer sets in a program whose clock it keeps. */
 #define ADOPTION_MARK 15
 
-enum refusal { TRACING_REFUSED = 1, FILTER_REFUSED, OF_GO = 4 };
+/* timer_delete(question), which the kernel would refuse, is for our tracer to answer. */
+enum question { ADOPT_NEXT = -0x67656d64, STATE, NOTE_UNCHECKED_LEAKS };
+enum reply { WILL_ADOPT = 1, COULD_NOT_ADOPT, FOLLOWED, ADOPTED };
+#define ask_tracer(question) KERNEL(SYS_timer_delete, question)
 
 typedef _Atomic int64_t word;
+
+/* A notice has one of the causes, and after a refusal one of the kinds too. */
+enum cause { TRACING_REFUSED = 1, FILTER_REFUSED, LEAKS_UNCHECKED, CANNOT_DEBUG };
+enum program_kind { STATIC_PROGRAM = 0x100, GO_PROGRAM = 0x200, MAKES_OWN_CALLS = 0x300 };
+
+struct notice {
+    word cause; /* 0 if unused; in `tracers`, the tracer's id */
+    char name[16];
+};
 
 enum wake_state { AWAKE, WAKEABLE, BEING_WOKEN, WOKEN };
 
@@ -78,11 +109,12 @@ struct slot {
  * `seen`, so time never goes back however the daemon moves the other three. */
 struct page {
     word version, offset, floor, ceiling, skipping;
-    word refusal; /* why the program below could not be traced */
-    char refused_name[16];
+    word tags, spare[2]; /* how many settings of timer files there have been */
     word origin[16]; /* by clock id: that clock's value at virtual time 0 */
     word seen, own_cache_line[7];
-    word joins, joined[JOIN_RING], rest[991]; /* the processes that have loaded us */
+    word joins, joined[JOIN_RING]; /* the processes that have loaded us */
+    struct notice notices[NOTICES], tracers[TRACERS];
+    word rest[31];
     struct slot slots[SLOTS];
 };
 _Static_assert(sizeof(struct page) == 8 * (2048 + 8 * SLOTS), "the daemon assumes this layout");
@@ -98,14 +130,50 @@ struct slot *own_slot(void);
 struct slot *claim_slot(int64_t thread); /* NULL if the table is crowded */
 void announce(int64_t process); /* for the daemon to watch */
 void set_on_clock(int64_t process, bool on_clock);
+void keep_real_time(void); /* only while the process has one thread */
 const char *own_vdso(void);
+EXPORT int time_of_day(struct timeval *time, void *zone) __asm__("gettimeofday");
 extern char page_path[256];
+
+/* libc.c */
+bool is_glibc(void);
+void load_rest_of_c_library(void);
+void call_in_forked_child(void (*handler)(void));
+char **program_arguments(char **given); /* from a constructor's second argument; may be null */
+int64_t leading_number(const char *text);
+int64_t number_in_file(const char *path, const char *label); /* -1 if there is none */
+
+/* symbols.c */
+void *definition(const char *name);      /* the one that the program would get, or NULL */
+void *next_definition(const char *name); /* `absent_function` if there is none */
+long absent_function(void);
+const char *path_of_c_library(void);
+void redirect_timed_functions(void);
+
+/* notices.c */
+void post_notice(int64_t cause, const char *path);
+struct notice *register_tracer(const char *path); /* NULL if the table is full */
+bool has_other_tracer(void); /* such as a debugger */
+
+/* sleeps.c */
+struct epoll_event;
+EXPORT int epoll_pwait2(int, struct epoll_event *, int, const struct timespec *, const sigset_t *);
+
+/* timer_files.c */
+enum { NO_TIMER_FILE = -1, UNTAGGED };
+int64_t new_tag(clockid_t clock);
+int64_t tag_of(int file);
+bool arm_timer_file(int file, int64_t tag, int64_t span);
+clockid_t clock_of_timer_file(int file, int64_t tag);
+/* A descriptor of the process's for the file with this tag, or -1. */
+int find_timer_file(int process, int64_t tag, int64_t (*tag_in)(int process, int file));
 
 /* exec.c */
 bool needs_launcher(const char *path);
 
 /* timers.c */
 bool take_inherited_alarm(struct itimerval *left);
+long call_on_kernel_timer(long number, const long arguments[4]);
 
 /* waiting.c */
 extern THREAD_LOCAL struct timespec wait_until, wait_span; /* real time, for one attempt */

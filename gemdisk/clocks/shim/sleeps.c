@@ -159,14 +159,23 @@ EXPORT int epoll_wait(int set, struct epoll_event *events, int most, int millise
     return epoll_pwait(set, events, most, milliseconds, NULL);
 }
 
+/* Programs may look for this function, and find ours where the C library has none. */
+static int next_epoll_pwait2(int set, struct epoll_event *events, int most,
+                             const struct timespec *span, const sigset_t *mask)
+{
+    if (HAS_NEXT(epoll_pwait2))
+        return NEXT(epoll_pwait2)(set, events, most, span, mask);
+    return (int)with_errno(KERNEL(SYS_epoll_pwait2, set, events, most, span, mask, _NSIG / 8));
+}
+
 EXPORT int epoll_pwait2(int set, struct epoll_event *events, int most, const struct timespec *span,
                         const sigset_t *mask)
 {
     if (!is_finite_wait(span))
-        return NEXT(epoll_pwait2)(set, events, most, span, mask);
+        return next_epoll_pwait2(set, events, most, span, mask);
     struct wait wait = wait_for(span);
     return COUNT_READY(wait,
-                       NEXT(epoll_pwait2)(set, events, most, &wait_span, wait_mask(&wait, mask)));
+                       next_epoll_pwait2(set, events, most, &wait_span, wait_mask(&wait, mask)));
 }
 
 EXPORT int sigtimedwait(const sigset_t *signals, siginfo_t *info, const struct timespec *span)

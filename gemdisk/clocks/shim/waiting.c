@@ -5,8 +5,6 @@
  * moves the real deadline into the past, because glibc retries most waits after a signal. */
 #include "shim.h"
 
-#include <pthread.h>
-
 /* A program that handles our signal itself cannot be woken, so it looks this often. */
 #define UNWAKEABLE_SPAN (SECOND / 200)
 /* Repeated attempts grow to this length at least, so that none spins on a held clock. */
@@ -24,14 +22,18 @@ static void on_wake(int number)
     own_slot()->deadline = 0; /* a thread that left its wait by longjmp has not cleared it */
 }
 
+/* ThreadSanitizer wraps `sigaction`, and would put our handler off until the wait had ended. */
+extern __typeof__(sigaction) __sigaction __attribute__((weak));
+
 static bool claim_wake_signal(void)
 {
+    __typeof__(&sigaction) set_action = __sigaction ? __sigaction : sigaction;
     struct sigaction action;
-    sigaction(WAKE_SIGNAL, NULL, &action);
+    set_action(WAKE_SIGNAL, NULL, &action);
     if (action.sa_handler != SIG_DFL)
         return action.sa_handler == on_wake;
     action = (struct sigaction){.sa_handler = on_wake, .sa_flags = SA_RESTART};
-    return sigaction(WAKE_SIGNAL, &action, NULL) == 0;
+    return set_action(WAKE_SIGNAL, &action, NULL) == 0;
 }
 
 /* Called by the daemon. The handshake keeps the signal from reaching some later, unrelated call. */
@@ -98,7 +100,7 @@ void wait_begin(struct wait *wait)
         sigset_t ours;
         sigemptyset(&ours);
         sigaddset(&ours, WAKE_SIGNAL);
-        pthread_sigmask(SIG_UNBLOCK, &ours, &wait->old_mask);
+        sigprocmask(SIG_UNBLOCK, &ours, &wait->old_mask);
     } else if (skipping && span > UNWAKEABLE_SPAN) {
         span = UNWAKEABLE_SPAN;
     }
@@ -119,7 +121,7 @@ bool wait_again(struct wait *wait, bool timed_out, bool interrupted)
     if (wait->wakeable) {
         leave_wakeable_state(own_slot());
         if (sigismember(&wait->old_mask, WAKE_SIGNAL))
-            pthread_sigmask(SIG_SETMASK, &wait->old_mask, NULL);
+            sigprocmask(SIG_SETMASK, &wait->old_mask, NULL);
     }
     if (woken)
         restart_clock();

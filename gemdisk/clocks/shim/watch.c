@@ -6,7 +6,6 @@
 #include "shim.h"
 
 #include <poll.h>
-#include <stdlib.h>
 #include <string.h>
 
 #define ENDLESS (NEVER / 2)        /* a timeout of decades means "never" */
@@ -116,9 +115,9 @@ static int64_t read_load(struct watch *watch)
     const char *running = strchr(text, '/'), *last = strrchr(text, ' ');
     while (running && running > text && *running != ' ')
         running--;
-    watch->is_crowded = running && atol(running) > watch->cores;
+    watch->is_crowded = running && leading_number(running) > watch->cores;
     watch->load_read_at = monotonic();
-    return last ? atol(last) : 0;
+    return last ? leading_number(last) : 0;
 }
 
 static bool is_on_clock(struct page *page, int64_t process)

@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from gemdisk.clocks.blind_spots import BlindSpot, blind_spot_of, refusal_warning
+from gemdisk.clocks.blind_spots import BlindSpot, blind_spot_of, lost_tracer_warning, notice_warning
 from gemdisk.clocks.stealing import StealingClock
 from gemdisk.daemon.driver import Driver
 from gemdisk.daemon.processes import Process
@@ -33,16 +33,16 @@ class Newcomers:
 
     def warnings(self) -> list[str]:
         found = {name: spot.warning for name, spot in self._found.items() if spot}
-        refusal, refused = self._clock.page.refusal()
-        if refusal:
-            found.setdefault(refused, refusal_warning(refused, refusal))
+        page = self._clock.page
+        for notice, name in page.notices():
+            found.setdefault(name, notice_warning(name, notice))
         for name in filter(None, self._clock.waited_for()):
             found.setdefault(
                 name,
                 f"{name} keeps real time, so no time was skipped while it ran; it must be a 64-bit "
                 "program of this user's, and keep the variables LD_PRELOAD and GEMDISK_CLOCK",
             )
-        return list(found.values())
+        return [*map(lost_tracer_warning, dict.fromkeys(page.lost_tracers())), *found.values()]
 
     def _watch(self, process: Process) -> None:
         """An ordinary program outside the run, such as a test's set-up, holds nothing up."""

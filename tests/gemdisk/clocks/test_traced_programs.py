@@ -41,7 +41,7 @@ def programs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("static")
     (folder / "nap.c").write_text(NAP)
     (folder / "stray.c").write_text(STRAY)
-    for source in (*folder.glob("*.c"), HERE / "waits.c", HERE / "signalled.c"):
+    for source in (*folder.glob("*.c"), HERE / "waits.c", HERE / "signalled.c", HERE / "starter.c"):
         shell(f"cc -static -pthread {source} -o {source.stem}", folder)
     shell(f"cc {HERE}/forbidding.c -o forbidding", folder)
     return folder
@@ -66,7 +66,7 @@ def virtual_seconds(cli, *command, status=0, **options):
     summary = json.loads(
         cli("run", "--json", "--time=fast", *command, status=status, **options).stdout
     )
-    assert "real time" not in str(summary["warnings"])
+    assert "real time" not in str(summary["warnings"]) and "tracer" not in str(summary["warnings"])
     return summary["delivery"]["virtual_ns"] / 1e9
 
 
@@ -169,3 +169,10 @@ def test_a_traced_program_outlives_the_daemon(programs):
         assert nap.wait(30) == 7
     with pytest.raises(gemdisk.GemdiskError, match="killed by signal 9"):
         disk.close()
+
+
+def test_a_tracer_that_dies_is_reported_and_leaves_nobody_waiting(cli, programs):
+    kill_own_tracer = "kill -9 $(awk '/TracerPid/ {print $2}' /proc/$$/status); sleep 1000"
+    command = [programs / "starter", "sh", "-c", kill_own_tracer]
+    result = cli("run", "--time=steal", *command, status=128 + signal.SIGKILL)
+    assert "gemdisk-tracer that kept starter on the clock was killed" in result.stderr

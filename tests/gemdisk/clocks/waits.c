@@ -1,12 +1,10 @@
 /* Waits in every way that the clock library covers, and prints how long each took by its clock. */
 #define _GNU_SOURCE
 #include <errno.h>
-#include <linux/futex.h>
 #include <poll.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <sys/syscall.h>
@@ -15,26 +13,19 @@
 #include <threads.h>
 #include <unistd.h>
 
-static long ms;
+#include "timing.h"
+
+/* Old C libraries and musl lack these, and a program may find the clock library's instead. */
+#if __GLIBC_MINOR__ < 30
+int pthread_cond_clockwait(pthread_cond_t *, pthread_mutex_t *, clockid_t, const struct timespec *)
+    __attribute__((weak));
+int sem_clockwait(sem_t *, clockid_t, const struct timespec *) __attribute__((weak));
+#endif
+enum { FUTEX_WAIT = 0, FUTEX_WAIT_BITSET = 9 }; /* musl comes without the kernel's headers */
+
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER, held = PTHREAD_MUTEX_INITIALIZER;
 static pthread_rwlock_t held_for_writing = PTHREAD_RWLOCK_INITIALIZER;
 static sem_t ready;
-
-static double now(void)
-{
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec + time.tv_nsec / 1e9;
-}
-
-static struct timespec *due(clockid_t clock)
-{
-    static struct timespec time;
-    clock_gettime(clock, &time);
-    long ns = time.tv_nsec + ms % 1000 * 1000000;
-    time = (struct timespec){time.tv_sec + ms / 1000 + ns / 1000000000, ns % 1000000000};
-    return &time;
-}
 
 static void *hold(void *unused)
 {
@@ -55,13 +46,6 @@ static int wait_on(pthread_cond_t *condition, clockid_t clock, int names_clock)
                             : pthread_cond_timedwait(condition, &mutex, time);
     return error;
 }
-
-#define TIME(timed_out)                                                                            \
-    do {                                                                                           \
-        double start = now();                                                                      \
-        int ok = (timed_out);                                                                      \
-        printf("%d %f %s\n", ok, now() - start, #timed_out);                                       \
-    } while (0)
 
 int main(int count, char **arguments)
 {
@@ -114,7 +98,7 @@ int main(int count, char **arguments)
     TIME(!setitimer(ITIMER_REAL, &(struct itimerval){.it_value = interval}, NULL) &&
          !sigwait(&all, &signal) && signal == SIGALRM);
     TIME(!timer_settime(timer, 0, &(struct itimerspec){.it_value = span}, NULL) &&
-         !sigwait(&all, &signal) && signal == SIGALRM);
+         !sigwait(&all, &signal) && signal == SIGALRM && timer_getoverrun(timer) == 0);
     TIME(!timerfd_settime(file, TFD_TIMER_ABSTIME,
                           &(struct itimerspec){.it_value = *due(CLOCK_REALTIME)}, NULL) &&
          read(file, &ticks, 8) == 8);

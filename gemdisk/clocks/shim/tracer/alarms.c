@@ -20,6 +20,7 @@ static struct timer {
     struct timer *next;
     enum kind kind;
     int process, id;
+    int64_t tag; /* of a file, whose `id` is the descriptor that was last seen to lead to it */
     clockid_t clock;
     struct sigevent event;
     int64_t deadline, period; /* no deadline: unarmed */
@@ -44,10 +45,11 @@ static void drop(struct timer **place)
 
 static struct timer *enrol(int process, enum kind kind, int id, clockid_t clock)
 {
-    drop(place_of(process, kind, id));
+    if (kind != TIMER_FILE)
+        drop(place_of(process, kind, id));
     struct timer *timer = is_virtual(clock) ? malloc(sizeof *timer) : NULL;
     if (timer) {
-        *timer = (struct timer){timers, kind, process, id, clock};
+        *timer = (struct timer){timers, kind, process, id, .clock = clock};
         timers = timer;
     }
     return timer;
@@ -68,39 +70,52 @@ void note_new_timer(struct thread *thread)
 {
     registers *call = &thread->call;
     int id = (int)ptrace(PTRACE_PEEKUSER, thread->id, &((registers *)0)->rax, 0);
-    if (id >= 0 && call->orig_rax == SYS_timerfd_create) {
-        enrol(thread->process, TIMER_FILE, id, (clockid_t)call->rdi);
-    } else if (id == 0 && copy_in(thread->id, call->rdx, &id, sizeof id)) {
+    if (id == 0 && copy_in(thread->id, call->rdx, &id, sizeof id)) {
         struct timer *timer = enrol(thread->process, POSIX_TIMER, id, (clockid_t)call->rdi);
         if (timer && !copy_in(thread->id, call->rsi, &timer->event, sizeof timer->event))
             timer->event = (struct sigevent){.sigev_signo = SIGALRM, .sigev_value.sival_int = id};
     }
 }
 
-/* Sets the file off at once, or clears it. False if it has gone, or we may not reach it. */
-static bool set_file(const struct timer *timer, bool going_off)
+/* A descriptor of our own for one of a process's, or a negative errno. */
+static int borrow(int process, int file)
 {
-    long process = KERNEL(SYS_pidfd_open, timer->process);
-    long file = KERNEL(SYS_pidfd_getfd, process, timer->id);
-    struct itimerspec once = {.it_value.tv_nsec = going_off};
-    bool done = KERNEL(SYS_timerfd_settime, file, 0, &once) == 0;
+    long handle = KERNEL(SYS_pidfd_open, process), ours = KERNEL(SYS_pidfd_getfd, handle, file);
+    KERNEL(SYS_close, handle);
+    return (int)ours;
+}
+
+static int64_t tag_in(int process, int file)
+{
+    int ours = borrow(process, file);
+    int64_t tag = tag_of(ours);
+    KERNEL(SYS_close, ours);
+    return tag;
+}
+
+/* False if the file has gone, or we may not reach it. */
+static bool fire_file(struct timer *timer)
+{
+    if (tag_in(timer->process, timer->id) != timer->tag)
+        timer->id = find_timer_file(timer->process, timer->tag, tag_in);
+    int file = borrow(timer->process, timer->id);
+    bool done = arm_timer_file(file, timer->tag, 1);
     int64_t end = real_now(CLOCK_MONOTONIC) + FIRING_TIME;
-    while (done && going_off && real_now(CLOCK_MONOTONIC) < end &&
-           !KERNEL(SYS_poll, (&(struct pollfd){(int)file, POLLIN, 0}), 1, 0))
+    while (done && real_now(CLOCK_MONOTONIC) < end &&
+           !KERNEL(SYS_poll, (&(struct pollfd){file, POLLIN, 0}), 1, 0))
         continue;
     KERNEL(SYS_close, file);
-    KERNEL(SYS_close, process);
     return done;
 }
 
-static bool fire(const struct timer *timer)
+static bool fire(struct timer *timer)
 {
     const struct sigevent *event = &timer->event;
     siginfo_t info = {.si_signo = event->sigev_signo, .si_code = SI_TIMER};
     info.si_timerid = timer->id;
     info.si_value = event->sigev_value;
     if (timer->kind == TIMER_FILE)
-        return set_file(timer, true);
+        return fire_file(timer);
     if (timer->kind == ALARM)
         kill(timer->process, SIGALRM);
     else if (event->sigev_notify == SIGEV_THREAD_ID)
@@ -113,7 +128,7 @@ static bool fire(const struct timer *timer)
 int64_t fire_timers(int64_t now)
 {
     int64_t next = NEVER;
-    for (struct timer *timer = timers; timer; timer = timer->next) {
+    for (struct timer **place = &timers, *timer; (timer = *place);) {
         if (timer->deadline && timer->deadline <= now && virtual_now() >= timer->deadline) {
             if (fire(timer) && timer->period)
                 timer->deadline += ((now - timer->deadline) / timer->period + 1) * timer->period;
@@ -122,6 +137,10 @@ int64_t fire_timers(int64_t now)
         }
         if (timer->deadline && timer->deadline < next)
             next = timer->deadline;
+        if (timer->kind == TIMER_FILE && !timer->deadline)
+            drop(place);
+        else
+            place = &timer->next;
     }
     return next;
 }
@@ -152,8 +171,13 @@ static bool answer_exchange(struct thread *thread, struct timer *timer, unsigned
     wanted.it_interval.tv_nsec *= unit;
     if (!is_valid_time(&wanted.it_value) || !is_valid_time(&wanted.it_interval))
         return false;
-    if (new && timer->kind == TIMER_FILE && !set_file(timer, false))
-        return false;
+    if (new && timer->kind == TIMER_FILE) {
+        timer->process = thread->process;
+        timer->id = (int)thread->call.rdi;
+        int file = borrow(timer->process, timer->id);
+        arm_timer_file(file, timer->tag = new_tag(timer->clock), 0);
+        KERNEL(SYS_close, file);
+    }
     struct itimerspec was = exchange(timer, new ? &wanted : NULL, absolute);
     was.it_value.tv_nsec /= unit;
     was.it_interval.tv_nsec /= unit;
@@ -167,15 +191,28 @@ static struct timer *alarm_of(int process)
     return timer ? timer : enrol(process, ALARM, 0, CLOCK_MONOTONIC);
 }
 
+/* A file is listed only while it is armed. NULL if it keeps real time. */
+static struct timer *timer_of_file(int process, int id, bool is_being_set)
+{
+    int file = borrow(process, id);
+    int64_t tag = tag_of(file);
+    clockid_t clock = is_being_set || tag != UNTAGGED ? clock_of_timer_file(file, tag) : -1;
+    KERNEL(SYS_close, file);
+    for (struct timer *timer = timers; timer && tag > UNTAGGED; timer = timer->next)
+        if (timer->tag == tag)
+            return timer;
+    return enrol(process, TIMER_FILE, id, clock);
+}
+
 bool answer_timer_call(struct thread *thread)
 {
     const registers *call = &thread->call;
     int process = thread->process, first = (int)call->rdi;
-    bool is_file = call->orig_rax == SYS_timerfd_settime || call->orig_rax == SYS_timerfd_gettime;
-    struct timer **place = place_of(process, is_file ? TIMER_FILE : POSIX_TIMER, first), *timer;
+    struct timer **place = place_of(process, POSIX_TIMER, first), *timer = *place;
+    if (call->orig_rax == SYS_timerfd_settime || call->orig_rax == SYS_timerfd_gettime)
+        timer = timer_of_file(process, first, call->orig_rax == SYS_timerfd_settime);
     switch (call->orig_rax) {
     case SYS_timer_create:
-    case SYS_timerfd_create:
         thread->state = MAKING_TIMER;
         resume(thread);
         return true;
@@ -184,10 +221,10 @@ bool answer_timer_call(struct thread *thread)
         return false;
     case SYS_timer_settime:
     case SYS_timerfd_settime:
-        return answer_exchange(thread, *place, call->rdx, call->r10, call->rsi & TIMER_ABSTIME);
+        return answer_exchange(thread, timer, call->rdx, call->r10, call->rsi & TIMER_ABSTIME);
     case SYS_timer_gettime:
     case SYS_timerfd_gettime:
-        return answer_exchange(thread, *place, 0, call->rsi, false);
+        return answer_exchange(thread, timer, 0, call->rsi, false);
     case SYS_setitimer:
         return first == ITIMER_REAL &&
                answer_exchange(thread, alarm_of(process), call->rsi, call->rdx, false);

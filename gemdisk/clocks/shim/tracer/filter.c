@@ -21,8 +21,8 @@
 static const int always_stopped[] = {
     SYS_restart_syscall, SYS_gettimeofday,    SYS_time,         SYS_clock_gettime,
     SYS_alarm,           SYS_setitimer,       SYS_getitimer,    SYS_timer_create,
-    SYS_timer_settime,   SYS_timer_gettime,   SYS_timer_delete, SYS_timerfd_create,
-    SYS_timerfd_settime, SYS_timerfd_gettime, SYS_nanosleep,
+    SYS_timer_settime,   SYS_timer_gettime,   SYS_timer_delete, SYS_timerfd_settime,
+    SYS_timerfd_gettime,
 };
 
 int install_filter(void)
@@ -36,6 +36,9 @@ int install_filter(void)
         *step++ = SKIP_IF(BPF_JEQ, always_stopped[at], 0, 1);
         *step++ = STOP;
     }
+    /* A debugger is bound to fail here, and the user is to learn why. */
+    *step++ = SKIP_IF(BPF_JEQ, SYS_ptrace, 0, 1);
+    *step++ = STOP;
     /* A futex that wakes has no timeout, and some callers leave rubbish in its place. */
     *step++ = SKIP_IF(BPF_JEQ, SYS_futex, 0, 6);
     *step++ = LOAD_HALF(1, 0);

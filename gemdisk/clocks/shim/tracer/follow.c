@@ -3,7 +3,6 @@
 
 #if defined(__x86_64__)
 #include <elf.h>
-#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -49,13 +48,10 @@ void answer(struct thread *thread, long result)
 
 static int process_of(int thread)
 {
-    char text[512] = "";
-    snprintf(text, sizeof text, "/proc/%d/status", thread);
-    long file = KERNEL(SYS_openat, AT_FDCWD, text, O_RDONLY);
-    KERNEL(SYS_read, file, text, sizeof text - 1);
-    KERNEL(SYS_close, file);
-    const char *line = strstr(text, "\nTgid:");
-    return line ? atoi(line + strlen("\nTgid:")) : thread;
+    char path[32];
+    snprintf(path, sizeof path, "/proc/%d/status", thread);
+    int64_t process = number_in_file(path, "\nTgid:");
+    return process > 0 ? (int)process : thread;
 }
 
 static struct thread **place_of(int id)
@@ -111,6 +107,33 @@ static void on_exec(struct thread *thread)
     resume(thread);
 }
 
+static void post_notice_about(const struct thread *thread, enum cause cause)
+{
+    char path[32], name[17] = "";
+    snprintf(path, sizeof path, "/proc/%d/comm", thread->process);
+    long file = KERNEL(SYS_openat, AT_FDCWD, path, O_RDONLY);
+    KERNEL(SYS_read, file, name, sizeof name - 1);
+    KERNEL(SYS_close, file);
+    name[strcspn(name, "\n")] = 0;
+    post_notice(cause, name);
+}
+
+static bool answer_question(struct thread *thread, int question)
+{
+    if (question == ADOPT_NEXT) {
+        is_filtered = true;
+        thread->wants_adoption = !thread->adoption_failed;
+        answer(thread, thread->adoption_failed ? COULD_NOT_ADOPT : WILL_ADOPT);
+    } else if (question == STATE || question == NOTE_UNCHECKED_LEAKS) {
+        if (question == NOTE_UNCHECKED_LEAKS)
+            post_notice_about(thread, LEAKS_UNCHECKED);
+        answer(thread, thread->adopted ? ADOPTED : FOLLOWED);
+    } else {
+        return false;
+    }
+    return true;
+}
+
 static void on_call(struct thread *thread)
 {
     registers call;
@@ -120,12 +143,10 @@ static void on_call(struct thread *thread)
     thread->may_restart &= restarts;
     if (!thread->may_restart)
         thread->call = call;
-    if (call.orig_rax == SYS_nanosleep && !call.rdi && call.rsi == GREETING) {
-        is_filtered = true;
-        thread->wants_adoption = !thread->adoption_failed;
-        answer(thread, thread->adoption_failed ? COULD_NOT_ADOPT : WILL_ADOPT);
+    if (call.orig_rax == SYS_timer_delete && answer_question(thread, (int)call.rdi))
         return;
-    }
+    if (call.orig_rax == SYS_ptrace)
+        post_notice_about(thread, CANNOT_DEBUG);
     bool is_ours = thread->adopted || thread->wants_adoption; /* which may hand over an alarm */
     if (!(is_ours &&
           (begin_wait(thread) || answer_clock_call(thread) || answer_timer_call(thread))))
@@ -188,7 +209,7 @@ static int64_t end_due_waits(int64_t now)
     return next;
 }
 
-_Noreturn void follow(void)
+void follow(void)
 {
     struct slot *slot = own_slot();
     sigset_t news;
@@ -211,6 +232,5 @@ _Noreturn void follow(void)
         if (signal > 0)
             slot->deadline = 0;
     }
-    _exit(0);
 }
 #endif

@@ -1,13 +1,13 @@
 /* Starts a tracer for this process, and then the program that needs it.
  *
  * That happens while the library is being loaded, when the process has one thread and can fork.
- * A Go program that loads the library is started afresh. A static one never loads it, so ../exec.c
- * starts a shell in its place, which gets no further than this. */
+ * A dynamic program, which has loaded the library, is started afresh. A static one never loads it,
+ * so ../exec.c starts a shell in its place, which gets no further than this. */
 #include "tracer.h"
 
 #if defined(__x86_64__)
-#include <elf.h>
 #include <limits.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/auxv.h>
 #include <sys/prctl.h>
@@ -20,10 +20,13 @@
 #define SYS_close_range 436
 #endif
 
+#define LEAK_OPTIONS "LSAN_OPTIONS"
+#define NO_LEAK_CHECK ":detect_leaks=0"
 #define TRACER_NAME "gemdisk-tracer"
+/* Without us, a timed wait would fail or never end, so our programs die if we do. */
 #define OPTIONS                                                                                    \
     (PTRACE_O_TRACESECCOMP | PTRACE_O_TRACESYSGOOD | PTRACE_O_TRACEEXEC | PTRACE_O_TRACECLONE |    \
-     PTRACE_O_TRACEFORK | PTRACE_O_TRACEVFORK)
+     PTRACE_O_TRACEFORK | PTRACE_O_TRACEVFORK | PTRACE_O_EXITKILL)
 
 /* The tracer must keep no pipe or mount busy, and outlive every signal that its programs get. */
 static void leave_program_behind(char **arguments)
@@ -43,7 +46,7 @@ static void leave_program_behind(char **arguments)
         strcpy(title, TRACER_NAME);
 }
 
-static _Noreturn void become_tracer(int program, int line, char **arguments)
+static _Noreturn void become_tracer(int program, int line, char **arguments, const char *path)
 {
     setsid();
     for (int number = 1; number < _NSIG; number++)
@@ -55,9 +58,13 @@ static _Noreturn void become_tracer(int program, int line, char **arguments)
     if (KERNEL(SYS_read, line, &error, sizeof error) <= 0)
         _exit(0);
     error = ptrace(PTRACE_SEIZE, program, 0, OPTIONS) == 0 ? 0 : errno;
+    struct notice *entry = error ? NULL : register_tracer(path);
     KERNEL(SYS_write, line, &error, sizeof error);
     leave_program_behind(arguments);
     follow();
+    if (entry)
+        entry->cause = 0;
+    _exit(0);
 }
 
 static bool receive(int line, int *number)
@@ -69,7 +76,7 @@ static bool receive(int line, int *number)
 }
 
 /* Returns 0 or an errno. The tracer is no child of ours, or the program might wait for it. */
-static int start_tracer(char **arguments)
+static int start_tracer(char **arguments, const char *path)
 {
     int line[2], program = getpid(), tracer, error = EAGAIN;
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, line) != 0)
@@ -78,7 +85,7 @@ static int start_tracer(char **arguments)
     if (between == 0) {
         close(line[0]);
         if (fork() == 0)
-            become_tracer(program, line[1], arguments);
+            become_tracer(program, line[1], arguments, path);
         _exit(0);
     }
     close(line[1]);
@@ -94,67 +101,93 @@ static int start_tracer(char **arguments)
 }
 
 /* Whether the program that we run next will be on the clock. If not, the daemon learns why. */
-static bool arrange_adoption(char **arguments, const char *path, bool is_go)
+static bool arrange_adoption(char **arguments, const char *path, enum program_kind kind)
 {
     struct itimerval alarm;
     bool has_alarm = take_inherited_alarm(&alarm);
-    long reply = KERNEL(SYS_nanosleep, NULL, GREETING);
+    long reply = ask_tracer(ADOPT_NEXT);
     if (reply < 0) {
-        bool is_traced = start_tracer(arguments) == 0;
-        if (is_traced && install_filter() == 0) {
-            reply = KERNEL(SYS_nanosleep, NULL, GREETING);
-        } else {
-            struct page *page = shared_page();
-            strncpy(page->refused_name, basename(path), sizeof page->refused_name - 1);
-            page->refusal = (is_traced ? FILTER_REFUSED : TRACING_REFUSED) | (is_go ? OF_GO : 0);
-        }
+        bool is_traced = !has_other_tracer() && start_tracer(arguments, path) == 0;
+        if (is_traced && install_filter() == 0)
+            reply = ask_tracer(ADOPT_NEXT);
+        else
+            post_notice((is_traced ? FILTER_REFUSED : TRACING_REFUSED) | kind, path);
     }
     if (has_alarm)
         KERNEL(SYS_setitimer, ITIMER_REAL, &alarm, NULL);
     return reply == WILL_ADOPT;
 }
 
-static bool has_go_note(void)
-{
-    const Elf64_Phdr *first = (const Elf64_Phdr *)getauxval(AT_PHDR), *segment;
-    const char *base = NULL;
-    for (segment = first; segment < first + getauxval(AT_PHNUM); segment++) {
-        if (segment->p_type == PT_PHDR)
-            base = (const char *)first - segment->p_vaddr;
-        if (segment->p_type == PT_NOTE && (base || segment->p_vaddr >= 0x400000) &&
-            memmem(base + segment->p_vaddr, segment->p_filesz, "\4\0\0\0Go\0\0", 8))
-            return true;
-    }
-    return false;
-}
-
 /* By the name that it was started under where that is possible, since a process is called so. */
-static void start_afresh(char **arguments, char **environment)
+static void start_afresh(char **arguments)
 {
     char resolved[PATH_MAX] = "";
     const char *path = (const char *)getauxval(AT_EXECFN);
-    struct stat named, running;
-    if (stat(path, &named) != 0 || stat("/proc/self/exe", &running) != 0 ||
+    struct stat named = {0}, running = {0};
+    if (KERNEL(SYS_stat, path, &named) != 0 || KERNEL(SYS_stat, "/proc/self/exe", &running) != 0 ||
         named.st_ino != running.st_ino || named.st_dev != running.st_dev)
         path = readlink("/proc/self/exe", resolved, sizeof resolved - 1) > 0 ? resolved : "";
-    KERNEL(SYS_execve, path, arguments, environment);
-    KERNEL(SYS_execve, "/proc/self/exe", arguments, environment);
+    KERNEL(SYS_execve, path, arguments, environ);
+    KERNEL(SYS_execve, "/proc/self/exe", arguments, environ);
 }
 
-__attribute__((constructor(102))) static void launch(int count, char **arguments,
-                                                     char **environment)
+/* LeakSanitizer would trace the program at its exit, and fail it since we do. It has read its
+ * options by now, so the program starts again with others. */
+static void forgo_leak_check(char **arguments)
 {
-    if (count > LAUNCHER_WORDS && !strcmp(arguments[0], LAUNCHER_NAME)) {
-        if (shared_page() && needs_launcher(arguments[LAUNCHER_WORDS - 1]))
-            arrange_adoption(arguments, arguments[LAUNCHER_WORDS - 1], false);
-        set_on_clock(getpid(), false);
-        KERNEL(SYS_execve, arguments[LAUNCHER_WORDS - 1], arguments + LAUNCHER_WORDS, environment);
-    } else if (shared_page() && (has_go_note() || dlsym(RTLD_DEFAULT, "_cgo_topofstack"))) {
-        set_on_clock(getpid(), false);
-        if (getauxval(AT_BASE) && arrange_adoption(arguments, (char *)getauxval(AT_EXECFN), true))
-            start_afresh(arguments, environment);
-    } else if (shared_page()) {
-        dlerror(); /* the program must not find our failed look-up there */
+    const char *given = getenv(LEAK_OPTIONS) ? getenv(LEAK_OPTIONS) : "";
+    if (!getenv("GEMDISK_CLOCK") || ask_tracer(STATE) <= 0 || !checks_for_leaks() ||
+        strstr(given, NO_LEAK_CHECK + 1))
+        return;
+    char options[strlen(given) + sizeof NO_LEAK_CHECK];
+    strcpy(stpcpy(options, given), NO_LEAK_CHECK);
+    if (setenv(LEAK_OPTIONS, options, true) != 0)
+        return;
+    if (ask_tracer(NOTE_UNCHECKED_LEAKS) == ADOPTED)
+        ask_tracer(ADOPT_NEXT);
+    start_afresh(arguments);
+}
+
+static bool is_launcher(char **arguments)
+{
+    for (int at = 0; at <= LAUNCHER_WORDS; at++)
+        if (!arguments[at])
+            return false;
+    return !strcmp(arguments[0], LAUNCHER_NAME);
+}
+
+static void launch_static(char **arguments)
+{
+    const char *path = arguments[LAUNCHER_WORDS - 1];
+    if (shared_page() && needs_launcher(path))
+        arrange_adoption(arguments, path, STATIC_PROGRAM);
+    set_on_clock(getpid(), false);
+    KERNEL(SYS_execve, path, arguments + LAUNCHER_WORDS, environ);
+}
+
+/* If it cannot be traced, it keeps real time throughout, and not by halves. */
+static void launch_dynamic(char **arguments, enum program_kind kind)
+{
+    set_on_clock(getpid(), false);
+    if (getauxval(AT_BASE) && arrange_adoption(arguments, (char *)getauxval(AT_EXECFN), kind))
+        start_afresh(arguments);
+    keep_real_time();
+}
+
+__attribute__((constructor(102))) static void launch(int count, char **given)
+{
+    char **arguments = program_arguments(given);
+    if (!arguments)
+        return;
+    if (is_launcher(arguments)) {
+        launch_static(arguments);
+        return;
     }
+    if (getauxval(AT_BASE))
+        forgo_leak_check(arguments);
+    if (shared_page() && is_go())
+        launch_dynamic(arguments, GO_PROGRAM);
+    else if (shared_page() && makes_own_calls())
+        launch_dynamic(arguments, MAKES_OWN_CALLS);
 }
 #endif

@@ -1,4 +1,5 @@
-/* The clock for programs that do not call the C library for it: static ones, and Go.
+/* The clock for programs that do not call the C library for it: static ones, Go, and others
+ * that make their own system calls.
  *
  * Such a program is started under a tracer, which is a small process that runs this library. At
  * exec the tracer gives it clock functions that read the shared page (vdso.c). A seccomp filter
@@ -18,10 +19,6 @@
 #include <sys/user.h>
 
 typedef struct user_regs_struct registers;
-
-/* nanosleep(NULL, GREETING) asks the tracer to put our next program on the clock. */
-#define GREETING 0x67656d64
-enum greeting_reply { WILL_ADOPT = 1, COULD_NOT_ADOPT };
 
 struct thread {
     struct thread *next;
@@ -45,11 +42,16 @@ static inline unsigned long long *argument(registers *call, int index)
 int install_filter(void); /* 0 or an errno */
 
 /* follow.c */
-_Noreturn void follow(void);
+void follow(void); /* until no thread is left */
 bool copy_in(int thread, unsigned long from, void *to, size_t size);
 bool copy_out(int thread, unsigned long to, const void *from, size_t size);
 void resume(struct thread *thread);
 void answer(struct thread *thread, long result); /* in place of the call at which it is stopped */
+
+/* recognise.c */
+bool is_go(void);
+bool makes_own_calls(void);
+bool checks_for_leaks(void);
 
 /* vdso.c */
 #define VDSO_SIZE 16384

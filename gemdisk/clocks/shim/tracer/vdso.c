@@ -6,7 +6,6 @@
 
 #if defined(__x86_64__)
 #include <elf.h>
-#include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>

@@ -5,13 +5,6 @@
 #include <linux/futex.h>
 #include <sys/select.h>
 
-#ifndef SYS_epoll_pwait2
-#define SYS_epoll_pwait2 441
-#endif
-#ifndef FUTEX_LOCK_PI2
-#define FUTEX_LOCK_PI2 13
-#endif
-
 /* What a call returns within the kernel when a signal has broken it off. */
 enum { RESTART_FIRST = 512, RESTART_ALWAYS = 513, RESTART_IF_UNHANDLED = 516 };
 /* A sleep this short is spent stopped, which halves its cost. Signals wait for its end. */
@@ -21,6 +14,8 @@ enum { RESTART_FIRST = 512, RESTART_ALWAYS = 513, RESTART_IF_UNHANDLED = 516 };
 
 const struct timed_call timed_calls[] = {
     {SYS_futex, 3, TIMESPEC, -1, -ETIMEDOUT},
+    {SYS_futex_waitv, 3, TIMESPEC, -1, -ETIMEDOUT},
+    {SYS_futex_wait, 4, TIMESPEC, -1, -ETIMEDOUT},
     {SYS_nanosleep, 0, TIMESPEC, 1, 0},
     {SYS_clock_nanosleep, 2, TIMESPEC, 3, 0},
     {SYS_epoll_wait, 3, MILLISECONDS, -1, 0},
@@ -33,6 +28,7 @@ const struct timed_call timed_calls[] = {
     {SYS_rt_sigtimedwait, 2, TIMESPEC, -1, -EAGAIN},
     {SYS_semtimedop, 3, TIMESPEC, -1, -EAGAIN},
     {SYS_io_getevents, 4, TIMESPEC, -1, 0},
+    {SYS_io_pgetevents, 4, TIMESPEC, -1, 0},
     {SYS_mq_timedsend, 4, TIMESPEC, -1, -ETIMEDOUT},
     {SYS_mq_timedreceive, 4, TIMESPEC, -1, -ETIMEDOUT},
 };
@@ -56,6 +52,11 @@ static bool is_for_message(const registers *call)
     return call->orig_rax == SYS_mq_timedsend || call->orig_rax == SYS_mq_timedreceive;
 }
 
+static bool is_on_new_futex(const registers *call)
+{
+    return call->orig_rax == SYS_futex_waitv || call->orig_rax == SYS_futex_wait;
+}
+
 /* The clock of an absolute timeout, or else RELATIVE or UNTIMED. */
 static int clock_of(const registers *call)
 {
@@ -63,6 +64,10 @@ static int clock_of(const registers *call)
         return UNTIMED;
     if (call->orig_rax == SYS_clock_nanosleep)
         return call->rsi & TIMER_ABSTIME ? (clockid_t)call->rdi : RELATIVE;
+    if (is_on_new_futex(call)) {
+        clockid_t clock = (clockid_t)(call->orig_rax == SYS_futex_waitv ? call->r8 : call->r9);
+        return clock == CLOCK_REALTIME || clock == CLOCK_MONOTONIC ? clock : UNTIMED;
+    }
     if (call->orig_rax != SYS_futex)
         return is_for_message(call) ? CLOCK_REALTIME : RELATIVE;
     switch ((int)call->rsi & FUTEX_CMD_MASK) {
@@ -168,7 +173,8 @@ void end_wait(struct thread *thread)
         result = kind->on_timeout;
         if (call.orig_rax == SYS_select || call.orig_rax == SYS_pselect6)
             empty_select_sets(thread);
-    } else if (broken_off && result != -RESTART_ALWAYS && !is_for_message(&call)) {
+    } else if (broken_off && result != -RESTART_ALWAYS && !is_for_message(&call) &&
+               !is_on_new_futex(&call)) {
         /* A handler turns this into EINTR. Without one we see restart_syscall, and wait on. */
         result = -RESTART_IF_UNHANDLED;
         thread->may_restart = true;

@@ -1,0 +1,217 @@
+"""The runtimes and build kinds of the table in docs/reference/virtual-time.md."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gemdisk
+from gemdisk.clocks.preload import CAN_TRACE, find_library
+from tests.live_support import needs, needs_fuse, shell
+
+pytestmark = [needs_fuse, needs("cc"), pytest.mark.usefixtures("session_home")]
+needs_tracer = pytest.mark.skipif(not CAN_TRACE, reason="programs are traced only on x86-64")
+
+HERE = Path(__file__).parent
+HOUR = 3600
+COMPILERS = {
+    "gcc-address": "gcc -fsanitize=address",
+    "gcc-thread": "gcc -fsanitize=thread",
+    "clang-address": "clang -fsanitize=address",
+    "clang-thread": "clang -fsanitize=thread",
+    "musl": "musl-gcc",
+}
+EMPTY = "int main(void) { return 0; }"
+LEAKY = "#include <stdlib.h>\nint main(void) { for (int i = 0; i < 9; i++) malloc(99); }"
+# Only the semaphore and the lock, both taken with a timeout, order the two threads.
+ORDERED = """
+#include <pthread.h>
+#include <semaphore.h>
+#include <time.h>
+sem_t ready;
+pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+int value;
+void *produce(void *unused) { value = 1; sem_post(&ready); return 0; }
+int main(void) {
+    pthread_t thread;
+    struct timespec deadline = {time(0) + 60};
+    sem_init(&ready, 0, 0);
+    pthread_create(&thread, 0, produce, 0);
+    sem_timedwait(&ready, &deadline);
+    value++;
+    pthread_mutex_timedlock(&lock, &deadline);
+    pthread_mutex_unlock(&lock);
+    return pthread_join(thread, 0);
+}
+"""
+# Each of these prints how many seconds a sleep lasted, by two clocks.
+JAVA = """
+public class Nap {
+    public static void main(String[] arguments) throws Exception {
+        long steady = System.nanoTime(), wall = System.currentTimeMillis();
+        Thread.sleep(100_000);
+        System.out.println((System.nanoTime() - steady) / 1e9);
+        System.out.println((System.currentTimeMillis() - wall) / 1e3);
+    }
+}
+"""
+NODE = """
+const steady = performance.now(), wall = Date.now();
+setTimeout(() => console.log((performance.now() - steady) / 1e3, (Date.now() - wall) / 1e3), 3600e3)
+"""
+CTYPES = """
+import ctypes, time
+libc, times = ctypes.CDLL("libc.so.6"), (ctypes.c_long * 4)()
+wall = libc.time(None)
+ctypes.CDLL("librt.so.1").clock_gettime(time.CLOCK_MONOTONIC, times)
+libc.sleep(3600)
+libc.clock_gettime(time.CLOCK_MONOTONIC, ctypes.byref(times, 16))
+print(times[2] - times[0], libc.time(None) - wall)
+"""
+
+
+def build(compiler, source, program):
+    """Skips the test unless this compiler makes programs that run here."""
+    probe = f"echo '{EMPTY}' | {compiler} -xc - -o {program} && {program}"
+    tried = subprocess.run(probe, shell=True, capture_output=True, text=True)
+    if tried.returncode:
+        pytest.skip(f"needs a working '{compiler}': {tried.stderr.strip()[-200:]}")
+    text = source.read_text() if isinstance(source, Path) else source
+    shell(f"{compiler} -I{HERE} -xc - -o {program} -pthread -lrt", input=text)
+    return program
+
+
+@pytest.fixture(scope="module")
+def fast_disk():
+    with gemdisk.mount(time="fast") as disk:
+        yield disk
+
+
+def run_on(disk, *command, status=0, **variables):
+    """Starts the command from a shell, as a test runner would."""
+    words = ["sh", "-c", '"$@"; exit $?', "sh", *map(str, command)]
+    environment = disk.environment() | variables
+    result = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=60)
+    assert result.returncode == status, result.stderr
+    return result
+
+
+def assert_waits_last_an_hour(disk, *command, least=24):
+    result = run_on(disk, *command, HOUR * 1000)
+    lines = result.stdout.splitlines()
+    assert len(lines) >= least and result.stderr == ""
+    for timed_out, seconds, call in (line.split(" ", 2) for line in lines):
+        assert timed_out == "1" and HOUR <= float(seconds) + 1e-6 < HOUR + 5, call
+
+
+def assert_both_clocks_show(span, disk, *command):
+    seconds = [float(word) for word in run_on(disk, *command).stdout.split()]
+    assert seconds == pytest.approx([span, span], abs=5)
+
+
+@pytest.mark.parametrize("kind", COMPILERS)
+def test_a_build_is_on_the_clock(fast_disk, tmp_path, kind):
+    assert_waits_last_an_hour(fast_disk, build(COMPILERS[kind], HERE / "waits.c", tmp_path / "p"))
+
+
+@pytest.mark.parametrize("kind", ["gcc-address", "musl"])
+def test_a_build_runs_in_real_time_like_ext4(cli, tmp_path, kind):
+    cli("run", "--like=ext4", build(COMPILERS[kind], EMPTY, tmp_path / "p"))
+
+
+@pytest.mark.parametrize(
+    "compiler",
+    [
+        "cc -O2",
+        pytest.param("cc -O2 -static", marks=needs_tracer),
+        pytest.param("cc -O2 -DOWN_CALLS", marks=needs_tracer),
+    ],
+)
+def test_system_calls_and_duplicated_timer_files_are_on_the_clock(fast_disk, tmp_path, compiler):
+    program = build(compiler, HERE / "system_calls.c", tmp_path / "p")
+    assert_waits_last_an_hour(fast_disk, program, least=10)
+
+
+def test_thread_sanitizer_sees_what_timed_waits_order(fast_disk, tmp_path):
+    assert run_on(fast_disk, build(COMPILERS["gcc-thread"], ORDERED, tmp_path / "p")).stderr == ""
+
+
+def test_leaks_are_found_whoever_sets_the_sanitizers_options(fast_disk, tmp_path):
+    own_defaults = '\nconst char *__asan_default_options(void) { return "exitcode=9"; }'
+    program = build(COMPILERS["gcc-address"], LEAKY, tmp_path / "p")
+    assert "detected memory leaks" in run_on(fast_disk, program, status=1, ASAN_OPTIONS="").stderr
+    program = build(COMPILERS["gcc-address"], LEAKY + own_defaults, tmp_path / "p")
+    assert "detected memory leaks" in run_on(fast_disk, program, status=9).stderr
+
+
+@needs_tracer
+@needs("strace")
+def test_what_needs_ptrace_below_a_traced_program_is_named(cli, tmp_path):
+    starter = build("cc -static", HERE / "starter.c", tmp_path / "starter")
+    checked = build(COMPILERS["gcc-address"], EMPTY, tmp_path / "checked")
+    said = cli("run", "--time=steal", starter, "sh", "-c", f"strace true; {checked}").stderr
+    assert "checked was not checked for leaks" in said and "strace cannot trace" in said
+
+
+@needs_tracer
+@needs("gdb")
+def test_gdb_stops_a_static_program_at_a_breakpoint(cli, tmp_path):
+    program = build("cc -g -static", EMPTY, tmp_path / "p")
+    result = cli("run", "--time=steal", "gdb", "-nx", "-batch", "-ex=b main", "-ex=run", program)
+    assert "Breakpoint 1, main" in result.stdout
+    assert "p is a static program" in result.stderr and "debugger" in result.stderr
+
+
+@pytest.mark.parametrize("tool", ["valgrind -q --tool=none", "strace -f -o /dev/null"])
+def test_a_program_is_on_the_clock_under_a_tool(fast_disk, tmp_path, tool):
+    if not shutil.which(tool.split()[0]):
+        pytest.skip(f"needs {tool.split()[0]}")
+    program = build("cc", HERE / "waits.c", tmp_path / "p")
+    assert_waits_last_an_hour(fast_disk, *tool.split(), program)
+
+
+@needs("node")
+def test_node_is_on_the_clock(fast_disk):
+    assert_both_clocks_show(HOUR, fast_disk, "node", "-e", NODE)
+
+
+def test_functions_that_are_looked_up_in_the_c_library_are_on_the_clock(fast_disk):
+    assert_both_clocks_show(HOUR, fast_disk, sys.executable, "-c", CTYPES)
+
+
+def folders_in(variable, holding):
+    """A test for each folder of the variable's, or else one that is skipped."""
+    reason = f"set {variable} to folders of {holding}, with colons between"
+    folders = [folder for folder in os.environ.get(variable, "").split(":") if folder]
+    return folders or [pytest.param("", marks=pytest.mark.skip(reason=reason))]
+
+
+@pytest.mark.parametrize("home", [None, *folders_in("GEMDISK_TEST_JDKS", "further JDKs")])
+def test_java_is_on_the_clock(fast_disk, tmp_path, home):
+    tools = f"{home}/bin/" if home else ""
+    if not shutil.which(f"{tools}javac"):
+        pytest.skip("needs javac")
+    (tmp_path / "Nap.java").write_text(JAVA)
+    shell(f"{tools}javac Nap.java", tmp_path)
+    assert_both_clocks_show(100, fast_disk, f"{tools}java", "-cp", tmp_path, "Nap")
+
+
+@needs_tracer
+@pytest.mark.parametrize("root", folders_in("GEMDISK_TEST_SYSROOTS", "older glibcs"))
+def test_a_program_with_an_older_glibc_is_on_the_clock(fast_disk, tmp_path, root):
+    compiler = (
+        f"gcc --sysroot={root} -B{root}/usr/lib64 -L{root}/usr/lib64 -L{root}/lib64 "
+        f"-Wl,--dynamic-linker={root}/lib64/ld-linux-x86-64.so.2,-rpath,{root}/lib64"
+    )
+    assert_waits_last_an_hour(fast_disk, build(compiler, HERE / "waits.c", tmp_path / "p"))
+
+
+@needs("readelf")
+def test_the_library_asks_little_of_a_programs_c_library():
+    tables = shell(f"readelf --dynamic --dyn-syms --wide {find_library()}")
+    assert all(int(minor) <= 28 for minor in re.findall(r"UND \w+@GLIBC_2\.(\d+)", tables))
+    assert re.findall(r"NEEDED.*\[(.*)\]", tables) == ["libc.so.6"]
