@@ -21,7 +21,7 @@ from gemdisk.workloads.fio.syntax import read_sections
 _SOURCE = "the synced load"
 _REQUESTS_PER_SYNC = 6  # roughly; it keeps the effort near that of other loads
 _LEAST_SYNCS = 4  # of each job
-_MOST_WRITES = 20_000
+_MOST_WRITES = 8000
 _MOST_JOBS = 256
 _LARGEST_FILES = 8 << 30  # together; larger ones are slow to lay out
 
@@ -64,10 +64,11 @@ def predict_synced(disk: DiskModel, load: Load, requests: int, seed: int = 0) ->
 
 def _job_file(load: Load, count: int, capacity: int) -> str:
     """One stage fills new files and another overwrites, in the shares that were measured."""
-    jobs, every, block = min(load.jobs, _MOST_JOBS), load.writes_per_flush, load.block_bytes
-    each = every * max(_LEAST_SYNCS, count // jobs // every)
-    each = min(each, max(_LEAST_SYNCS, _MOST_WRITES // jobs))
+    every, block = load.writes_per_flush, load.block_bytes
     room = min(_LARGEST_FILES, capacity * SECTOR_BYTES // 3)
+    jobs = min(load.jobs, _MOST_JOBS, max(1, room // block))
+    each = every * max(_LEAST_SYNCS, count // jobs // every)
+    each = min(each, max(_LEAST_SYNCS, request_count(load, _MOST_WRITES) // jobs))
     size = each * block if load.sequential else min(load.span_bytes or room, room) // jobs
     lines = [
         "[global]",

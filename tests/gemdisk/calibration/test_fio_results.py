@@ -113,6 +113,11 @@ def test_the_figures_give_away_what_plain_output_does_not_state(read):
             read(text)
 
 
+@pytest.mark.parametrize(("size", "share"), [(22, 0), (21, 0), (10, 0.5)])
+def test_a_job_that_writes_more_than_its_file_holds_overwrites(read, size, share):
+    assert read(FIO_3.replace("/ 22MiB", f"/ {size}MiB"))[1][0].load.overwritten == share
+
+
 def test_the_user_may_say_what_synced_results_were_measured_on(read):
     assert read(FIO_3, like="none")[1][0].load.like is None
     assert read("sync_write_iops\n500\n")[1][0].load.like is None
@@ -138,6 +143,12 @@ def test_fio_2_among_warnings_with_jobs_that_did_not_measure_the_drive(read):
 
 def test_the_depth_is_the_one_that_the_latency_shows(read):
     assert read({"jobs": [job(iodepth="32", latency_us=1000)]})[1][0].load.depth == 1
+
+
+@pytest.mark.parametrize("latency_us", [float("nan"), float("inf"), -1, None])
+def test_an_impossible_figure_is_refused(read, latency_us):
+    with pytest.raises(GemdiskError, match="not as fio writes it"):
+        read({"jobs": [job(latency_us=latency_us)]})
 
 
 def test_results_may_be_wrapped(read):

@@ -89,13 +89,13 @@ def _run(result: Json) -> Run:
         report.options |= own
         report.jobs = 1 if copies[group, name] > 1 else report.amount("numjobs") or 1
         _read_syncs(report, job)
-        _count_unlisted_jobs(report, own, float(job.get("job_runtime", 0)))
+        _count_unlisted_jobs(report, own, _figure(job.get("job_runtime", 0)))
         if int(job.get("error", 0)):
             report.fault = f"failed with error {job['error']}"
         elif not report.options:
             report.fault = "does not list its options; use fio 2.6 or later, or its plain output"
         reports.append(report)
-    return Run(reports, max((1e3 * job.get("elapsed", 0) for job in jobs), default=0.0))
+    return Run(reports, max((1e3 * _figure(job.get("elapsed", 0)) for job in jobs), default=0.0))
 
 
 def _group(job: Json) -> tuple[str, int]:
@@ -134,14 +134,14 @@ def _sides(job: Json) -> dict[str, Side]:
     sides: dict[str, Side] = {}
     for op in ("read", "write", "trim", "mixed"):
         side = job.get(op, {})
-        if (iops := float(side.get("iops", 0))) and not (op == "mixed" and sides):
+        if (iops := _figure(side.get("iops", 0))) and not (op == "mixed" and sides):
             if side.get("total_ios") and "io_kbytes" in side:
                 size = side.get("io_bytes", 1024 * side["io_kbytes"]) / side["total_ios"]
             else:  # fio 2 counts KiB under the name io_bytes
                 size = (side.get("bw_bytes") or 1024 * side["bw"]) / iops
             mean_us, whole_p99_us = _timing(side, "lat")
             p99_us = _timing(side, "clat")[1] or whole_p99_us
-            sides[op] = Side(iops, size, float(side.get("runtime", 0)), mean_us, p99_us)
+            sides[op] = Side(iops, _figure(size), _figure(side.get("runtime", 0)), mean_us, p99_us)
     return sides
 
 
@@ -177,4 +177,11 @@ def _timing(side: Json, name: str) -> tuple[float, float]:
     scale, figures = (1e3, side[f"{name}_ns"]) if f"{name}_ns" in side else (1, side.get(name, {}))
     percentiles = figures.get("percentile", {})
     p99 = next((value for key, value in percentiles.items() if key.rstrip("0") in ("99.", "99")), 0)
-    return figures.get("mean", 0) / scale, p99 / scale
+    return _figure(figures.get("mean", 0)) / scale, _figure(p99) / scale
+
+
+def _figure(value: Any) -> float:
+    """JSON may hold NaN, which no later check would catch."""
+    if not 0 <= (number := float(value)) < 1e20:
+        raise ValueError(value)
+    return number

@@ -161,7 +161,10 @@ def _likeness(job: Job) -> tuple[object, ...]:
 def _with_its_file(load: Load, report: Report, iops: float, was_filled: bool) -> Load:
     """Only the first write to a block changes the file system's own records."""
     written = iops * load.block_bytes * report.runtime_ms / 1e3
-    overwritten = 1 - min(1.0, load.span_bytes / written) if load.span_bytes and written else 0.0
+    size = load.span_bytes or written
+    if not report.has_all_options:
+        size += load.jobs << 20  # fio prints a file's size in whole MiB, rounded down
+    overwritten = 1 - size / written if written > size else 0.0
     if was_filled or load.reads or report.is_on("overwrite"):
         overwritten = 1.0
     return replace(

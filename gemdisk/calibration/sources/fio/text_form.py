@@ -119,7 +119,10 @@ def _run(pasted: _Pasted) -> Run:
         layouts.setdefault(_last_word(name), []).append(size)
     groups: dict[int, list[_Header]] = {}
     named: dict[tuple[int, str], list[_Header]] = {}
-    for header in pasted.headers:
+    # Old versions announce each copy of a job.
+    for header in {
+        (one.name, one.group, *one.options.items()): one for one in pasted.headers
+    }.values():
         groups.setdefault(header.group, []).append(header)
         named.setdefault((header.group, _last_word(header.name)), []).append(header)
     running = re.findall(r"\bjobs: (\d{1,6}) \(f=", pasted.preamble)
