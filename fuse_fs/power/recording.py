@@ -1,6 +1,7 @@
 """A history that keeps every change with its bytes, from which any state can be built later."""
 
 import os
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final
@@ -9,7 +10,7 @@ from msgspec import Struct
 
 from fuse_fs.host import Host
 from fuse_fs.kernel.calls import Call, WatchedCall
-from fuse_fs.nodes import BLOCK, ROOT_ID, Node, block_ceiling
+from fuse_fs.nodes import BLOCK, ROOT_ID, Node, block_ceiling, block_floor
 from fuse_fs.power.changes import (
     ATTRIBUTE,
     DATA,
@@ -19,8 +20,10 @@ from fuse_fs.power.changes import (
     SIZE,
     SYNC_WRITE,
     Change,
+    zeroings,
 )
 from fuse_fs.power.witness import Finish, Naming
+from fuse_fs.space.extents import END, RangeSet
 from fuse_fs.stores.base import Store
 
 MOST_BYTES: Final = 2 << 30
@@ -56,6 +59,7 @@ class Recording:
         self._bytes = 0
         self._last_process = ("", 0)  # stands in for a caller that has gone
         self._written: set[int] = set()  # nodes with unsynced writes that came by no mapping
+        self._filled: defaultdict[int, RangeSet] = defaultdict(RangeSet)  # blocks with data
         self._meet(store.nodes[ROOT_ID])
 
     def _meet(self, node: Node) -> None:
@@ -88,6 +92,10 @@ class Recording:
         self, call: Call, node: Node, offset: int, data: memoryview, mapper: object
     ) -> Finish:
         end = offset + len(data)
+        blocks, filled = (block_floor(offset), block_ceiling(end)), self._filled[node.id]
+        empty = tuple(filled.gaps(*blocks))
+        filled.cover(*blocks)
+        # A store into a mapping was made at some earlier time, so it comes after nothing.
         if mapper and end <= node.size:  # page by page, since an msync may cover only some
             pages = {at: bytes(data[at - offset :][:BLOCK]) for at in range(offset, end, BLOCK)}
             stores = [
@@ -96,7 +104,11 @@ class Recording:
             ]
             return self._noting(call, node, *stores, by=mapper)
         self._written.add(node.id)
-        changes = [Change(DATA, node.id, "write", offset, end, data=bytes(data))]
+        changes = [
+            Change(
+                DATA, node.id, "write", offset, end, data=bytes(data), remapped=empty, stamps=True
+            )
+        ]
         if end > node.size:
             changes.append(Change(GROWTH, node.id, "write", node.size, end))
         return self._noting(call, node, *changes)
@@ -104,14 +116,21 @@ class Recording:
     def creating(self, folder: Node, name: bytes) -> None:
         return
 
-    def zeroing(self, call: Call, node: Node, start: int, end: int) -> Finish:
+    def zeroing(self, call: Call, node: Node, start: int, end: int, punches: bool) -> Finish:
         self._written.add(node.id)
         held = node.extents.pieces(start, end)
-        zeros = [Change(DATA, node.id, "fallocate", low, high) for low, high, _ in held]
+        zeros = [each for low, high, _ in held for each in zeroings(node.id, low, high, punches)]
+        for hole in zeros:
+            if hole.punches:
+                self._filled[node.id].remove(hole.start, hole.end)
         return self._noting(call, node, *zeros)
+
+    def allocating(self, call: Call, node: Node, change: Change) -> Finish:
+        return self._noting(call, node, change)
 
     def resizing(self, call: Call, node: Node, size: int, verb: str) -> Finish:
         changes = [Change(SIZE, node.id, verb, node.size, size)]
+        self._filled[node.id].remove(block_ceiling(size), END)
         if size < (tail := min(block_ceiling(size), node.size)):
             self._written.add(node.id)
             # The rest of the last block is cleared in the cache, and may reach the drive first.

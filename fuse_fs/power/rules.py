@@ -16,6 +16,12 @@ The rules
    reads as zeros.
 8. Blocks that a truncation gave up are not written again. So if the truncation is lost, so is
    what was later written in their place.
+9. An fsync of the folder into which a file has moved may make only its new name durable, as on
+   btrfs. The old name can then come back, until its own folder is synced.
+
+With a journal, as on ext4, rule 9 does not apply, and three things are narrower. A file stops short
+only at a block's edge. A block's first data is kept whole or not at all. And an fsync commits the
+journal up to the write that last moved the file's modification time.
 
 Theory of operation
 ===================
@@ -30,18 +36,15 @@ durable. `spread` reads it forwards from a few chosen losses, to find what must 
 legal state is the spread of some choice, and every spread is legal.
 """
 
-from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import cache, lru_cache
-from operator import neg
 from typing import Final, NamedTuple
 
-from msgspec.structs import replace
-
-from fuse_fs.nodes import SECTOR, block_ceiling
+from fuse_fs.nodes import BLOCK, SECTOR, block_ceiling, block_floor
 from fuse_fs.power.changes import (
+    ALLOCATION,
     ATTRIBUTE,
     DATA,
     FDATASYNC,
@@ -95,6 +98,14 @@ def _moves(change: Change) -> list[None]:
     return [None] * change.moves_folder
 
 
+def _remaps(change: Change) -> list[None]:
+    return [None] * bool(change.remapped)
+
+
+def _punches(change: Change) -> list[None]:
+    return [None] * change.punches
+
+
 ANYWHERE: Final = Scope("anywhere", _all, _all)
 SAME_FILE: Final = Scope("of the same file", _file, _file)
 SAME_NAME: Final = Scope("of the same name", _names, _names)
@@ -104,6 +115,10 @@ BOTH_MOVE: Final = Scope("if both move a folder to another", _moves, _moves)
 CREATION: Final = Scope("that created the file", _file, _created)
 # So a rename never loses a file that was safe. `Ledger` clears `into` for one that was not.
 NEW_HOME: Final = Scope("that created a folder into which it moves a durable file", _into, _created)
+WITH_INODE: Final = Scope("of the file, under O_SYNC", lambda it: [it.node] * it.with_inode, _file)
+REMAPS: Final = Scope("anywhere, for blocks that it allocates, fills or frees", _remaps, _all)
+HOLE: Final = Scope("that punched blocks out", _all, _punches)
+REMAPS_AFTER_HOLE: Final = Scope("that punched blocks out, if it remaps too", _remaps, _punches)
 # `Ledger` narrows this one by offset, for which a key cannot stand.
 WITHIN: Final = Scope("that its bytes rely on", _file, _file)
 
@@ -115,12 +130,14 @@ _JOURNALLED: Final = (NAME, SIZE, ATTRIBUTE)
 # fmt: off
 POSIX: Final[tuple[Row, ...]] = (
     # A later ...                needs each earlier ...               that is ...
-    ((FSYNC, FDATASYNC),         (DATA, *_SIZES),                     SAME_FILE),
+    ((FSYNC, FDATASYNC),         (DATA, ALLOCATION, *_SIZES),         SAME_FILE),
     ((FSYNC, FOLDER_SYNC),       (ATTRIBUTE,),                        SAME_FILE),
     ((SYNC_WRITE,),              (DATA, GROWTH),                      WITHIN),
-    ((SYNC_WRITE,),              (SIZE,),                             SAME_FILE),
+    ((SYNC_WRITE,),              (SIZE, ALLOCATION),                  SAME_FILE),
+    ((SYNC_WRITE,),              (ATTRIBUTE,),                        WITH_INODE),
     ((FOLDER_SYNC,),             (NAME,),                             IN_FOLDER),
     ((FULL_SYNC,),               (DATA, GROWTH, *_JOURNALLED),        ANYWHERE),
+    ((FULL_SYNC,),               (ALLOCATION,),                       ANYWHERE),
     (_SIZES,                     _SIZES,                              SAME_FILE),
     ((ATTRIBUTE,),               (ATTRIBUTE,),                        SAME_FILE),
     ((NAME,),                    (NAME,),                             SAME_NAME),
@@ -131,11 +148,16 @@ POSIX: Final[tuple[Row, ...]] = (
 
 # ext4 as Linux mounts it by default. Its journal commits in order, but a write's new size enters
 # the journal only when the data is written back. So growth waits for the journal, and nothing in
-# the journal waits for growth.
+# the journal waits for growth. The same holds of a block's first data, in a hole or in allocated
+# space: it reads as zeros until the journal says that it has been written.
+_IN_ORDER: Final = (GROWTH, FOLDER_SYNC, *_JOURNALLED)
 EXT4: Final[tuple[Row, ...]] = (
     *POSIX,
-    ((GROWTH, *_JOURNALLED),     _JOURNALLED,                         ANYWHERE),
-    ((FOLDER_SYNC,),             _JOURNALLED,                         ANYWHERE),
+    (_IN_ORDER,                  _JOURNALLED,                         ANYWHERE),
+    (_IN_ORDER,                  (DATA,),                             HOLE),
+    ((DATA, ALLOCATION),         _JOURNALLED,                         REMAPS),
+    ((DATA, ALLOCATION),         (DATA,),                             REMAPS_AFTER_HOLE),
+    ((SYNC_WRITE,),              (NAME,),                             WITH_INODE),
     ((FSYNC,),                   (NAME,),                             SAME_FILE),
     ((FDATASYNC, SYNC_WRITE),    (NAME,),                             CREATION),
 )
@@ -148,7 +170,8 @@ Losses = dict[int, list[Span]]  # by the place of a change in the run: the bytes
 class Model:
     """A table, indexed by kind."""
 
-    def __init__(self, name: str, rows: Sequence[Row]) -> None:
+    def __init__(self, name: str, rows: Sequence[Row], has_journal: bool = False) -> None:
+        self.has_journal = has_journal
         self.name = name
         self.rows = rows
         self._needs: defaultdict[str, list[tuple[str, Scope]]] = defaultdict(list)
@@ -163,7 +186,9 @@ class Model:
 
     def lanes(self, change: Change) -> tuple[list[Lane], list[Lane]]:
         """Those that it stands in, and those that it needs."""
-        return self._lanes(change) if change.entries else self._of_file(change.kind, change.node)
+        if change.entries or change.remapped or change.with_inode:
+            return self._lanes(change)
+        return self._of_file(change.kind, change.node)
 
     def _lanes(self, change: Change) -> tuple[list[Lane], list[Lane]]:
         scopes, wanted = self._scopes[change.kind], self._needs[change.kind]
@@ -179,7 +204,8 @@ class Model:
         return twin
 
 
-MODELS: Final = {None: Model("POSIX", POSIX), "ext4": Model("ext4", EXT4)}  # by --like
+# By --like.
+MODELS: Final = {None: Model("POSIX", POSIX), "ext4": Model("ext4", EXT4, has_journal=True)}
 
 
 class Ledger:
@@ -192,10 +218,13 @@ class Ledger:
         self._unsorted: deque[int] = deque()  # put in lanes only when a sync asks
         self._stands: dict[int, list[Lane]] = {}
         self._newborn: set[int] = set()  # nodes whose creation is pending
+        self._stamps: dict[int, int] = {}  # by file: the write that moved its time since its fsync
 
     def add(self, place: int, change: Change) -> None:
         self.pending[place] = change
         self._unsorted.append(place)
+        if change.stamps and self._model.has_journal:
+            self._stamps[change.node] = place
         if change.creates:
             self._newborn.add(change.node)
         elif change.into and change.node in self._newborn:
@@ -210,6 +239,14 @@ class Ledger:
                     self._lanes.setdefault(lane, {})[new] = None
         durable: dict[int, Change] = {}
         survivors = [(place, sync)]
+        if (sync.kind == FSYNC or sync.with_inode) and sync.node in self._stamps:
+            # That commits all that a folder's fsync would have at the time of the write.
+            stamp = self._stamps[sync.node]
+            survivors.append((min(stamp, place), Change(FOLDER_SYNC, 0)))
+            if stamp < place:
+                del self._stamps[sync.node]
+        elif sync.kind == FULL_SYNC:
+            self._stamps = {node: at for node, at in self._stamps.items() if at >= place}
         while survivors:
             place, survivor = survivors.pop()
             for lane in self._model.lanes(survivor)[1] if self._lanes else ():
@@ -241,26 +278,6 @@ class Ledger:
         return found
 
 
-def with_growth_split(changes: Sequence[Change]) -> list[Change]:
-    """A synchronous write makes a size durable only up to its own end, so growth parts there."""
-    parted: list[Change] = []
-    ends: defaultdict[int, list[int]] = defaultdict(list)  # by file, of the later such writes
-    for change in reversed(changes):
-        if change.kind == SYNC_WRITE:
-            insort(ends[change.node], change.end, key=neg)
-        elif change.kind in (FSYNC, FDATASYNC):
-            ends.pop(change.node, None)
-        elif change.kind == GROWTH:
-            falling = ends[change.node]
-            first = bisect_right(falling, -change.end, key=neg)
-            for end in falling[first : bisect_left(falling, -change.start, key=neg)]:
-                if end < change.end:
-                    parted.append(replace(change, start=end))
-                    change = replace(change, end=end)
-        parted.append(change)
-    return parted[::-1]
-
-
 def durable_from(model: Model, changes: Sequence[Change]) -> list[int]:
     """For each change of a run, the first cut that cannot lose it. Cut N follows N changes."""
     ledger = Ledger(model)
@@ -279,19 +296,24 @@ def spread(model: Model, pending: Mapping[int, Change], chosen: Losses) -> Losse
     losses: Losses = {}
     broken: set[Lane] = set()
     stale: defaultdict[int, RangeSet] = defaultdict(RangeSet)  # by file: sectors left behind
+    grain = BLOCK if model.has_journal else SECTOR
     first = min(chosen, default=END)
     for place, change in pending.items():
         if place < first:
             continue
         whole = [(change.start, change.end)]
         stands_in, needs = model.lanes(change)
-        spans = chosen.get(place, []) if broken.isdisjoint(needs) else whole
+        spans = chosen.get(place, [])
+        if not broken.isdisjoint(needs):
+            spans = [*spans, *change.remapped] if change.kind == DATA else whole
         if change.kind == DATA and (spans or change.node in stale):
             for start, end in spans:
                 stale[change.node].cover(start & -SECTOR, (end + SECTOR - 1) & -SECTOR)
+            for start, end in change.remapped if model.has_journal else ():
+                _widen(stale[change.node], max(start, change.start), min(end, change.end))
             spans = [piece[:2] for piece in stale[change.node].pieces(change.start, change.end)]
         elif spans and change.kind == GROWTH:
-            spans = [(max(change.start, min(spans)[0] & -SECTOR), change.end)]
+            spans = [(max(change.start, min(spans)[0] & -grain), change.end)]
         elif spans:
             spans = whole
             if change.kind == SIZE and change.end < change.start:
@@ -300,3 +322,9 @@ def spread(model: Model, pending: Mapping[int, Change], chosen: Losses) -> Losse
             losses[place] = spans
             broken.update(stands_in)
     return losses
+
+
+def _widen(stale: RangeSet, start: int, end: int) -> None:
+    """To whole blocks, within a range."""
+    for low, high, _ in stale.pieces(start, end):
+        stale.cover(block_floor(low), block_ceiling(high))

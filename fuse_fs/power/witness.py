@@ -13,7 +13,16 @@ from fuse_fs.kernel.calls import Call
 from fuse_fs.kernel.wire import WRITE_FROM_CACHE
 from fuse_fs.namespace import Namespace
 from fuse_fs.nodes import SYNCHRONOUS, Changes, Node, refusal
-from fuse_fs.power.changes import FDATASYNC, FOLDER_SYNC, FSYNC, NAME, SYNC_WRITE, Change, Span
+from fuse_fs.power.changes import (
+    ALLOCATION,
+    FDATASYNC,
+    FOLDER_SYNC,
+    FSYNC,
+    NAME,
+    SYNC_WRITE,
+    Change,
+    Span,
+)
 from fuse_fs.stores.base import EXCHANGE, Store
 from fuse_fs.stores.libc import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE
 from fuse_fs.xattrs import Xattrs
@@ -40,7 +49,9 @@ class History(DataHistory, Protocol):
     def creating(self, folder: Node, name: bytes) -> None:
         """Only `naming` says that it was done."""
 
-    def zeroing(self, call: Call, node: Node, start: int, end: int) -> Finish: ...
+    def zeroing(self, call: Call, node: Node, start: int, end: int, punches: bool) -> Finish: ...
+
+    def allocating(self, call: Call, node: Node, change: Change) -> Finish: ...
 
     def resizing(self, call: Call, node: Node, size: int, verb: str) -> Finish: ...
 
@@ -82,6 +93,7 @@ class DataWitness:
                 if finish:
                     finish()
                 finish, sync = None, Change(SYNC_WRITE, node.id, "write", *span)
+                sync.with_inode = flags & os.O_SYNC == os.O_SYNC
                 call = self._history.syncing(call, node, sync)
                 call.then(self._files.write, call, number, offset, data, flags, kind)(0)
         else:
@@ -92,7 +104,7 @@ class DataWitness:
     def fsync(self, call: Call, number: int, data_only: int) -> None:
         node = self._files.handles[number].node
         if span := self._sync_writes.pop((call.thread, node), None):
-            sync = Change(SYNC_WRITE, node.id, "write", *span)
+            sync = Change(SYNC_WRITE, node.id, "write", *span, with_inode=not data_only)
         else:
             sync = Change(FDATASYNC if data_only else FSYNC, node.id)
         call = self._history.syncing(call, node, sync)
@@ -130,9 +142,15 @@ class Witness(DataWitness):
     def fallocate(self, call: Call, node_id: int, mode: int, offset: int, length: int) -> None:
         node, end, steps = self._nodes[node_id], offset + length, []
         if mode & (PUNCH_HOLE | ZERO_RANGE):
-            steps.append(self._history.zeroing(call, node, offset, min(end, node.size)))
+            punches = bool(mode & PUNCH_HOLE)
+            steps.append(self._history.zeroing(call, node, offset, min(end, node.size), punches))
         if end > node.size and not mode & KEEP_SIZE:
             steps.append(self._history.resizing(call, node, end, "fallocate"))
+        elif not mode & PUNCH_HOLE:
+            change = Change(ALLOCATION, node_id, "fallocate", stamps=True)
+            change.end = 0 if mode & KEEP_SIZE else end
+            change.remapped = tuple(node.extents.gaps(offset, end))
+            steps.append(self._history.allocating(call, node, change))
         self._files.fallocate(call, node_id, mode, offset, length)
         for finish in steps:
             finish()

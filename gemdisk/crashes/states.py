@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from fuse_fs.nodes import ROOT_ID
-from fuse_fs.power.changes import NAME, SYNCS, Change
+from fuse_fs.power.changes import ALLOCATION, NAME, SYNCS, Change
 from fuse_fs.power.recording import Run
-from fuse_fs.power.rules import Losses, Model, durable_from, spread, with_growth_split
+from fuse_fs.power.rules import Losses, Model, durable_from, spread
+from fuse_fs.power.steps import as_steps
 from gemdisk.crashes.versions import Lineage, Version
 
 
@@ -19,7 +20,7 @@ class Timeline:
     def __init__(self, run: Run, set_up: int, output: bytes, model: Model) -> None:
         self.model = model.remembering()
         self.output = output
-        self.changes = with_growth_split(run.changes[set_up:])
+        self.changes = as_steps(model, run.changes[set_up:])
         self.durable_from = durable_from(model, self.changes)
         self.base = {node: Version(node, birth) for node, birth in run.births.items()}
         old = {ROOT_ID}
@@ -54,7 +55,8 @@ class Timeline:
 
     def _pending(self, cut: int) -> dict[int, Change]:
         safe = self.durable_from
-        return {place: self.changes[place] for place in range(cut) if safe[place] > cut}
+        at_risk = ((place, self.changes[place]) for place in range(cut) if safe[place] > cut)
+        return {place: change for place, change in at_risk if change.kind != ALLOCATION}
 
     def printed(self, cut: int) -> int:
         """The most output that can have come before a cut, which promises the most."""
@@ -123,4 +125,4 @@ class State:
 def _changed_nodes(change: Change) -> Iterable[int]:
     if change.kind == NAME:
         return {folder for folder, _, _ in change.entries}
-    return () if change.kind in SYNCS else (change.node,)
+    return () if change.kind in (*SYNCS, ALLOCATION) else (change.node,)

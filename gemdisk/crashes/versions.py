@@ -93,7 +93,8 @@ class Version:
             if not lost or lost[0][0] > change.start:
                 self.size = lost[0][0] if lost else change.end
         elif lost:
-            return
+            if change.lingers:
+                self.entries.put(change.entries[0][1], change.node)
         elif change.kind == SIZE:
             self.size, self.time = change.end, change.time
             self._cut_to(self.size)

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any, Final
 
 from fuse_fs.kernel.calls import Call
-from fuse_fs.nodes import SECTOR, Node
+from fuse_fs.nodes import BLOCK, SECTOR, Node, block_floor
 from fuse_fs.power.changes import (
     ATTRIBUTE,
     DATA,
@@ -23,6 +23,8 @@ from fuse_fs.power.changes import (
     SIZE,
     SYNC_WRITE,
     Change,
+    Span,
+    zeroings,
 )
 from fuse_fs.power.live.restoring import Removed, Restorer, Undo, read_data
 from fuse_fs.power.live.supply import BYTES_OF_A_NOTE, Supply
@@ -59,14 +61,26 @@ class UndoLog(Supply):
             return
         if offset < size:
             old = node.content.read(offset, min(end, size) - offset)
-            change = Change(DATA, node.id, "write", offset, offset + len(old))
+            change = Change(DATA, node.id, "write", offset, offset + len(old), stamps=True)
+            if self._model.has_journal:
+                change.remapped = _empty_blocks(node, offset, change.end)
             self._add(Undo(change, node, [(offset, old)]), len(old))
         if end > size and grown_from is None and not self._resting:
             self._grown_from[node] = size
             self._add(Undo(Change(GROWTH, node.id, "write", size, end), node), 0)
 
-    def zeroing(self, call: Call, node: Node, start: int, end: int) -> Finish:
-        return self._saving(Change(DATA, node.id, "fallocate", start, end), node, start, end)
+    def zeroing(self, call: Call, node: Node, start: int, end: int, punches: bool) -> Finish:
+        parts = zeroings(node.id, start, end, punches)
+        steps = [self._saving(part, node, part.start, part.end) for part in parts]
+
+        def finish() -> None:
+            for step in steps:
+                step()
+
+        return finish
+
+    def allocating(self, call: Call, node: Node, change: Change) -> Finish:
+        return self._saving(change, node, 0, 0)
 
     def resizing(self, call: Call, node: Node, size: int, verb: str) -> Finish:
         return self._saving(Change(SIZE, node.id, verb, node.size, size), node, size, node.size)
@@ -126,7 +140,7 @@ class UndoLog(Supply):
         self._wake()
         place, size = self._place, node.size
         if sync.kind == SYNC_WRITE:  # undoing an older write beneath it would undo it too
-            sync = Change(FDATASYNC, node.id)
+            sync = Change(FSYNC if sync.with_inode else FDATASYNC, node.id)
 
         def answered(error: int) -> None:
             if not error:
@@ -152,7 +166,7 @@ class UndoLog(Supply):
             self._spent -= undo.cost
             if undo.removed and not undo.removed.node.links:  # nobody will sync it now
                 self._make_durable(durable, Change(FSYNC, change.replaced))
-            elif change.kind == SIZE and change.end < change.start:
+            elif change.punches or (change.kind == SIZE and change.end < change.start):
                 # What older writes replaced is gone for good, and must not be put back.
                 self._make_durable(durable, Change(FDATASYNC, change.node))
 
@@ -211,3 +225,8 @@ class UndoLog(Supply):
                 words = "data" if undo.change.verb == "write" else undo.change.verb
                 found.setdefault(undo.path(self._store), {})[words] = None
         return ((os.fsdecode(path) or ".", ", ".join(words)) for path, words in found.items())
+
+
+def _empty_blocks(node: Node, start: int, end: int) -> tuple[Span, ...]:
+    blocks = range(block_floor(start), end, BLOCK)
+    return tuple((at, at + BLOCK) for at in blocks if node.content.seek(at, os.SEEK_DATA) != at)

@@ -7,6 +7,7 @@ import os
 import shutil
 import stat
 import tempfile
+import time
 from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
@@ -17,25 +18,33 @@ from hypothesis import strategies as st
 from fuse_fs.nodes import BLOCK
 from fuse_fs.power.changes import DATA, GROWTH
 from fuse_fs.power.recording import Run
-from fuse_fs.power.rules import MODELS, with_growth_split
-from fuse_fs.stores.libc import KEEP_SIZE, PUNCH_HOLE, fallocate
-from gemdisk.crashes.search import all_losses
+from fuse_fs.power.rules import MODELS
+from fuse_fs.power.steps import as_steps
+from fuse_fs.stores.libc import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, fallocate
+from gemdisk.crashes.search import all_losses, pieces
 from gemdisk.crashes.states import Timeline
 from gemdisk.options.live import LiveSettings
 from gemdisk.options.settings import Settings
 from gemdisk.session.launch import Launched
 
 _libc = ctypes.CDLL(None)
+_WRITE_FLAGS = {"write": 0, "sync_write": os.O_DSYNC, "full_sync_write": os.O_SYNC}
+_FALLOCATE_MODES = {
+    "allocate": 0,
+    "reserve": KEEP_SIZE,
+    "punch": PUNCH_HOLE | KEEP_SIZE,
+    "zero": ZERO_RANGE,
+}
 _file = st.sampled_from(["a", "a", "b", "new", "d/c", "d/new", "e/new"])
 _size = st.sampled_from([100, BLOCK, BLOCK + 100, 2 * BLOCK])
 _offset = st.sampled_from([0, 100, BLOCK, 2 * BLOCK])
 _step = st.one_of(
     st.tuples(st.just("append"), _file, _size),
     st.tuples(
-        st.sampled_from(["write", "sync_write", "sync_write", "direct"]), _file, _offset, _size
+        st.sampled_from(["write", "sync_write", "full_sync_write", "direct"]), _file, _offset, _size
     ),
     st.tuples(st.just("replace"), _file, _size),
-    st.tuples(st.sampled_from(["truncate", "allocate", "punch"]), _file, _offset),
+    st.tuples(st.sampled_from(["truncate", *_FALLOCATE_MODES]), _file, _offset),
     st.tuples(st.sampled_from(["rename", "link"]), _file, _file),
     st.tuples(st.sampled_from(["unlink", "chmod", "start_write_back"]), _file),
     st.tuples(st.sampled_from(["fsync", "fdatasync"]), _file),
@@ -70,6 +79,7 @@ def set_up(home):
     for folder in (home / "d", home, home.parent):
         with _opened(folder, os.O_RDONLY) as file:
             os.fsync(file)
+    time.sleep(0.011)  # so that the program's first write falls in a new tick of the kernel
 
 
 def _write(path, flags, offset, data):
@@ -82,8 +92,8 @@ def _take(home, fill, verb, name, *more):
     path = home / name
     if verb in ("append", "replace"):
         _write(path, os.O_APPEND if verb == "append" else os.O_TRUNC, 0, fill * more[0])
-    elif verb in ("write", "sync_write"):
-        _write(path, os.O_DSYNC * (verb == "sync_write"), more[0], fill * more[1])
+    elif verb in _WRITE_FLAGS:
+        _write(path, _WRITE_FLAGS[verb], more[0], fill * more[1])
     elif verb == "direct":
         _write(path, os.O_DIRECT, more[0] & -BLOCK, fill * BLOCK)
     elif verb in ("rename", "link"):
@@ -94,9 +104,9 @@ def _take(home, fill, verb, name, *more):
     elif verb == "start_write_back":
         with _opened(path, os.O_RDONLY) as file:
             _libc.sync_file_range(file, ctypes.c_int64(0), ctypes.c_int64(0), 2)
-    elif verb in ("allocate", "punch"):
+    elif verb in _FALLOCATE_MODES:
         with _opened(path, os.O_WRONLY) as file:
-            fallocate(file, (PUNCH_HOLE | KEEP_SIZE) * (verb == "punch"), more[0], BLOCK)
+            fallocate(file, _FALLOCATE_MODES[verb], more[0], BLOCK)
     else:
         getattr(os, verb)(path, *more, *[0o600] * (verb == "chmod"))
 
@@ -147,22 +157,27 @@ class Judge:
 
     def allows(self, like, program, done, found):
         """The cut came after `done` steps, and perhaps within the next one."""
+        return found in self.states(like, program, done)
+
+    def states(self, like, program, done, by_sector=False):
         self._count += 1
         home = Path(self._launched.path, str(self._count))
         set_up(home)
         start = self._ask("note_sync")["changes"]
         perform(home, program[:done])
-        earliest = len(with_growth_split(self._run().changes[start:]))
+        earliest = len(as_steps(MODELS[like], self._run().changes[start:]))
         for step in program[done : done + 1]:
             with suppress(OSError):
                 _take(home, b"%d" % done, *step)
         timeline = Timeline(self._run(), start, b"", MODELS[like])
         shutil.rmtree(home)
-        return any(
-            _look_at_state(timeline.state(cut, losses), home.name.encode()) == found
-            for cut in range(earliest, len(timeline.changes) + 1)
-            for losses in all_losses(timeline, cut, list(_pages(timeline.pending(cut))))
-        )
+        for cut in range(earliest, len(timeline.changes) + 1):
+            pending = timeline.pending(cut)
+            sectors = ((place, span) for place, it in pending.items() for span in pieces(it))
+            for losses in all_losses(
+                timeline, cut, list(sectors if by_sector else _pages(pending))
+            ):
+                yield _look_at_state(timeline.state(cut, losses), home.name.encode())
 
     def _run(self):
         with tempfile.TemporaryDirectory() as folder:

@@ -36,6 +36,7 @@ def test_real_ext4(judge):
     @example([("append", "b", 8192), ("sync_write", "b", 100, 100)], 99)
     @example([("append", "new", 5000), ("rename", "new", "a"), ("fsync", ".")], 99)
     @example([("append", "b", 8192), ("truncate", "b", 4096), ("fsync", ".")], 99)
+    @example([("append", "new", 8192), ("allocate", "new", 100), ("fsync", ".")], 99)
     def cut_at_a_request(program, nth):
         home = disk.path / next(homes)
         set_up(home)
