@@ -171,4 +171,5 @@ class Namespace:
 
     def statfs(self, call: Call, node_id: int) -> None:
         free = self._allocator.available
-        call.space(self._allocator.capacity, free, min(free, self._store.room()))
+        total = max(self._allocator.capacity - self._allocator.overhead, 0)
+        call.space(total, free, min(free, self._store.room()))

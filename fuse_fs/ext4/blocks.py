@@ -19,6 +19,7 @@ from fuse_fs.space.free_space import FreeSpace
 _SMALL_FILE: Final = 16
 _SHARED_RESERVATION: Final = 512
 _LARGEST_RESERVATION: Final = 2048
+_MOST_SPARE: Final = 4096
 _EXTENTS_IN_INODE: Final = 4
 _EXTENTS_IN_BLOCK: Final = 340
 
@@ -32,6 +33,12 @@ class Blocks:
         self._touched: set[int] = set()  # groups whose bitmap has ever been written
         self._shared = (0, 0)
         self._stream_group = 1
+        self._reservers: dict[Inode, None] = {}
+        self._freeing: dict[int, list[Run]] = {}  # by the transaction that must commit first
+        # ext4 refuses data that would take the last of its blocks, so that metadata has a place.
+        self.spare = min(layout.blocks // 50, _MOST_SPARE)
+        self.overhead = layout.blocks - self._free.total + self.spare
+        self.of_metadata = 0  # folders and trees of extents
 
     def place(self, inode: Inode, start: int, end: int) -> bool:
         """Give a place to the parts of a range that have none, and say if there were any."""
@@ -48,6 +55,7 @@ class Blocks:
     def for_metadata(self, inode: Inode) -> int:
         place, _ = self._take((inode.group - inode.group % FLEX) * GROUP, 1)
         self._mark(place, 1, 1)
+        self.of_metadata += 1
         self._metadata.change(place, new=True)
         return place
 
@@ -71,13 +79,19 @@ class Blocks:
             inode.tree = []
 
     def release_metadata(self, blocks: list[int]) -> None:
+        self.of_metadata -= len(blocks)
         if blocks:
             self._free_at_commit([(block, block + 1) for block in blocks])
         for block in blocks:
             self._metadata.journal.revoke(block)
 
     def end_reservation(self, inode: Inode) -> None:
+        self._reservers.pop(inode, None)
         self._give([(at, at + high - low) for low, high, at in inode.reserved.remove(0, END)])
+
+    def _end_shared_reservation(self) -> None:
+        self._give([self._shared])
+        self._shared = (0, 0)
 
     def _for_data(self, inode: Inode, start: int, end: int) -> tuple[int, int]:
         if not inode.reserved.pieces(start, start + 1):
@@ -94,7 +108,7 @@ class Blocks:
     def _from_shared(self, inode: Inode, length: int) -> tuple[int, int]:
         first, end = self._shared
         if end - first < length:
-            self._give([self._shared])
+            self._end_shared_reservation()
             first, room = self._take(self._goal(inode, 0), _SHARED_RESERVATION, aligned=True)
             end = first + room
         length = min(length, end - first)
@@ -121,6 +135,7 @@ class Blocks:
         low = low if low + length > start else start
         self._give([(place + high - low, place + length)])
         inode.reserved.add(low, min(low + length, high), place)
+        self._reservers[inode] = None
 
     def _goal(self, inode: Inode, start: int) -> int:
         if before := inode.extents.before(start):
@@ -129,12 +144,21 @@ class Blocks:
         return min(inode.group - inode.group % FLEX + 1, self._layout.groups - 1) * GROUP
 
     def _take(self, goal: int, length: int, aligned: bool = False) -> tuple[int, int]:
-        """The mount offers the whole disk. What ext4 could not hold shares the journal's place."""
         if not self._free.total:
+            self._reclaim()
+        if not self._free.total:  # a store came with more than ext4 holds, and must still open
             return self._layout.journal_start, min(length, self._layout.journal_blocks)
         goal %= self._layout.blocks
         nearby = self._free.first_fit(goal, length, length if aligned else 1)
         return self._free.take(goal if nearby is None else nearby, length, insist=False)
+
+    def _reclaim(self) -> None:
+        """Take back all reservations or, failing that, blocks whose freeing has yet to commit."""
+        self._end_shared_reservation()
+        for inode in list(self._reservers):
+            self.end_reservation(inode)
+        while self._freeing and not self._free.total:
+            self._give(self._freeing.pop(min(self._freeing)))
 
     def _mark(self, place: int, length: int, sign: int) -> None:
         self.in_flex[place // GROUP // FLEX] += sign * length
@@ -147,8 +171,10 @@ class Blocks:
     def _free_at_commit(self, runs: list[Run]) -> None:
         for start, end in runs:
             self._mark(start, end - start, -1)
-        committed = self._metadata.after_commit(self._metadata.journal.newest)
-        committed.then(lambda error: self._give(runs))
+        number = self._metadata.journal.newest
+        self._freeing.setdefault(number, []).extend(runs)
+        committed = self._metadata.after_commit(number)
+        committed.then(lambda error: self._give(self._freeing.pop(number, [])))
 
     def _give(self, runs: list[Run]) -> None:
         log_start = self._layout.journal_start

@@ -41,6 +41,21 @@ class Ext4:
             self.root.folder = Folder(blocks.for_metadata(self.root), self.name_hash)
         metadata.pin(layout.inode_block(self.root.number))
 
+    # Space. The model never refuses a call, so its owner must keep within what is left.
+
+    @property
+    def overhead(self) -> int:
+        """What mkfs took, and `spare`."""
+        return self._blocks.overhead * BLOCK
+
+    @property
+    def spare(self) -> int:
+        """What only metadata may take."""
+        return self._blocks.spare * BLOCK
+
+    def metadata_bytes(self) -> int:
+        return self._blocks.of_metadata * BLOCK
+
     # Names. These only note the cold blocks that they meet, and `wait` then waits for them.
 
     def wait(self, caller: Caller) -> Steps:

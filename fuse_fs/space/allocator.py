@@ -8,6 +8,7 @@ stay in long extents. What is left of a window goes back when the file is closed
 import errno
 import os
 import random
+from collections.abc import Callable
 from typing import Any, Final
 
 from fuse_fs.nodes import BLOCK, Node, block_floor, refusal
@@ -24,6 +25,9 @@ _LARGEST_KEPT_HOLE: Final = 1 << 30  # a hole up to this size keeps its room on 
 class Allocator:
     def __init__(self, capacity: int, placement: Placement, store: Store[Any], seed: int) -> None:
         self.capacity = capacity
+        # A modelled file system keeps some bytes for itself, and takes more for its metadata.
+        self.overhead = 0
+        self.metadata_bytes: Callable[[], int] = lambda: 0
         self._placement = placement
         self._store = store
         self._random = random.Random(seed)
@@ -34,18 +38,31 @@ class Allocator:
 
     @property
     def available(self) -> int:
-        return self._free.total + self._reserved
+        return max(self.balance, 0)
+
+    @property
+    def balance(self) -> int:
+        """Below zero if metadata has eaten into the overhead."""
+        return self._free.total + self._reserved - self.overhead - self.metadata_bytes()
 
     def allocate(self, node: Node, start: int, end: int) -> int:
         """Map the blocks of a range. Returns how far that got before the disk was full."""
         for low, high in node.extents.gaps(start, end):
             self._store.extents_changed(node)
             while low < high:
-                reached = self._use_window(node, low, high)
-                if reached == low and not self._reserve(node, low, high):
+                stop = self._affordable(low, high) if self.overhead else high
+                if stop == low:
+                    return low
+                reached = self._use_window(node, low, stop)
+                if reached == low and not self._reserve(node, low, stop):
                     return low
                 low = reached
         return end
+
+    def _affordable(self, start: int, end: int) -> int:
+        if end - start > self.available:
+            self._give_back(self._store.sweep())
+        return min(end, start + self.available)
 
     def allocate_all(self, node: Node, start: int, end: int) -> None:
         needed = sum(high - low for low, high in node.extents.gaps(start, end))

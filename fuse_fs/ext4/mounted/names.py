@@ -1,6 +1,7 @@
 """Names and attributes, which wait for cold inodes and folders and join the running transaction."""
 
 import errno
+import stat
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,7 +12,7 @@ from fuse_fs.ext4.waiting import run
 from fuse_fs.host import Host
 from fuse_fs.kernel.calls import Call
 from fuse_fs.namespace import Namespace
-from fuse_fs.nodes import NAME_MAX, Changes, Listed, Node, refusal
+from fuse_fs.nodes import BLOCK, NAME_MAX, Changes, Listed, Node, refusal
 from fuse_fs.space.allocator import Allocator
 from fuse_fs.stores.base import EXCHANGE, Store
 
@@ -32,6 +33,11 @@ class Ext4Names(Namespace):
     def _change(self, call: Call, handler: Callable[..., None], *arguments: Any) -> None:
         handler(later := Postponed(call), *arguments)
         later.answer_after(self._model.wait(self._files.caller(call)))
+
+    def _require_room(self, for_folder: bool = False) -> None:
+        """A name may need a block. It can take half of the spare ones, and extents get the rest."""
+        if self._allocator.balance < (BLOCK if for_folder else -self._model.spare // 2):
+            raise refusal(errno.ENOSPC)
 
     def _child(self, parent: int, name: bytes) -> Node | None:
         with suppress(FileNotFoundError):
@@ -97,6 +103,7 @@ class Ext4Names(Namespace):
         target: bytes = b"",
     ) -> Node:
         folder = self._mirror.folder(self._nodes[parent_id])
+        self._require_room(for_folder=stat.S_ISDIR(mode))
         node = super()._make(call, parent_id, name, mode, device, target)
         self._mirror.make(folder, name, node)
         return node
@@ -117,6 +124,7 @@ class Ext4Names(Namespace):
 
     def link(self, call: Call, node_id: int, parent: int, name: bytes) -> None:
         folder = self._mirror.folder(self._nodes[parent])
+        self._require_room()
         super().link(later := Postponed(call), node_id, parent, name)
         self._model.link(folder, name, self._mirror.inode(self._nodes[node_id]))
         later.answer_after(self._model.wait(self._files.caller(call)))
@@ -135,6 +143,8 @@ class Ext4Names(Namespace):
         model, mirror, caller = self._model, self._mirror, self._files.caller(call)
         old, new = mirror.folder(self._nodes[parent]), mirror.folder(self._nodes[new_parent])
         node, other = self._child(parent, name), self._child(new_parent, new_name)
+        if other is None:
+            self._require_room()
         replaced = self._rename(parent, name, new_parent, new_name, flags)
         if node is not None and node is not other:
             moved = mirror.inode(node)

@@ -26,6 +26,7 @@ def ext4_servers(
 ) -> tuple[Ext4Files, Ext4Names, Ext4Xattrs]:
     """Without a figure for `memory`, the page cache may take what this machine has free."""
     model = Ext4(host, memory or max(Headroom().measure(), _LEAST_MEMORY), seed)
+    allocator.overhead, allocator.metadata_bytes = model.overhead, model.metadata_bytes
     files = Ext4Files(host, store, allocator, Mirror(model, store), cache)
     names = Ext4Names(host, store, allocator, files)
     return files, names, Ext4Xattrs(host, store, allocator, files, cache)

@@ -1,6 +1,7 @@
 """Real programs on a mount that is like ext4."""
 
 import errno
+import itertools
 import mmap
 import os
 import sys
@@ -8,6 +9,8 @@ import sys
 import pytest
 
 import gemdisk
+from fuse_fs.ext4.layout import Layout
+from fuse_fs.inspection import read_extents
 from tests.live_support import INSTANT, needs, needs_devices, needs_fuse, shell, trace_rows
 
 pytestmark = [needs_fuse, pytest.mark.usefixtures("session_home")]
@@ -126,3 +129,35 @@ def test_settings_that_make_no_sense_are_refused(options, message):
 def test_a_plain_mount_has_no_caches_to_drop():
     with gemdisk.mount() as disk, pytest.raises(gemdisk.GemdiskError, match="--like ext4"):
         disk.set(drop_caches=True)
+
+
+def test_on_a_full_disk_no_file_lies_on_another_or_on_what_mkfs_placed():
+    def fill(name, size):
+        for number in itertools.count():
+            try:
+                with open(disk.path / f"{name}-{number}", "wb", buffering=0) as file:
+                    file.write(bytes(size))
+                    if number % 3 == 0:
+                        os.fdatasync(file.fileno())
+            except OSError as error:
+                assert error.errno == errno.ENOSPC
+                return
+
+    with gemdisk.mount(disk=INSTANT, like="ext4", size="64MiB", store="none") as disk:
+        with open(disk.path / "growing", "wb", buffering=0) as growing:
+            growing.write(bytes(2 * MIB + 1))
+            os.fsync(growing.fileno())  # it now holds a reservation
+            fill("first", 700_000)
+            for path in sorted(disk.path.glob("first-*"))[::8]:
+                path.unlink()
+            fill("second", 50_000)
+            with pytest.raises(OSError, match="No space"):
+                (disk.path / "folder").mkdir()
+            on(disk, "sync -f .")
+        extents = [each for path in disk.path.iterdir() for each in read_extents(str(path))]
+        figures = os.statvfs(disk.path)
+    assert figures.f_bfree == 0
+    assert sum(each.sectors for each in extents) // 8 > 0.99 * figures.f_blocks
+    places = [(each.lba // 8, (each.lba + each.sectors) // 8) for each in extents]
+    places = sorted([*places, *Layout(64 * MIB // 4096).used()])
+    assert all(end <= start for (_, end), (start, _) in itertools.pairwise(places))
