@@ -11,6 +11,7 @@ from fuse_fs.host import CallWatcher
 from fuse_fs.kernel import libfuse, wire
 from fuse_fs.kernel.usual_costs import usual_cost_ns
 from fuse_fs.nodes import BLOCK, NAME_MAX, Listed, Node, OutlivedError
+from fuse_fs.stores.headroom import Headroom
 
 _MOST_JOINED: Final = 16384  # bytes of an answer that are quicker to copy than to send apart
 _log = logging.getLogger("fuse_fs")
@@ -91,6 +92,9 @@ class Call:
             self.finish(errno.EIO)
         elif isinstance(problem, OSError) and problem.errno:
             self.finish(problem.errno)
+        elif isinstance(problem, MemoryError):
+            Headroom.refusals += 1
+            self.finish(errno.ENOSPC)
         else:
             _log.error("a bug in the file system; the program gets EIO", exc_info=problem)
             self.finish(errno.EIO)

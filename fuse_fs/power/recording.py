@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final
 
-from msgspec import Struct
+from msgspec import Struct, msgpack
 
 from fuse_fs.host import Host
 from fuse_fs.kernel.calls import Call, WatchedCall
@@ -25,9 +25,11 @@ from fuse_fs.power.changes import (
 from fuse_fs.power.witness import Finish, Naming
 from fuse_fs.space.extents import END, RangeSet
 from fuse_fs.stores.base import Store
+from fuse_fs.stores.headroom import Headroom
 
 MOST_BYTES: Final = 2 << 30
 MOST_CHANGES: Final = 2_000_000
+_BYTES_OF_A_CHANGE: Final = 512
 
 
 class Birth(Struct, array_like=True):
@@ -46,6 +48,23 @@ class Run(Struct):
     changes: list[Change] = []
     overflowed: bool = False
 
+    def save(self, path: str) -> None:
+        """Change by change, since memory may not hold a second copy."""
+        with open(path, "xb") as file:
+            for part in (Run(self.births, [], self.overflowed), *self.changes):
+                encoded = msgpack.encode(part)
+                file.write(len(encoded).to_bytes(8))
+                file.write(encoded)
+
+    @classmethod
+    def load(cls, path: str) -> "Run":
+        decoder = msgpack.Decoder(Change)
+        with open(path, "rb") as file:
+            parts = iter(lambda: file.read(int.from_bytes(file.read(8))), b"")
+            run = msgpack.decode(next(parts), type=cls)
+            run.changes = list(map(decoder.decode, parts))
+        return run
+
 
 class Recording:
     def __init__(self, store: Store[Any], host: Host) -> None:
@@ -57,6 +76,7 @@ class Recording:
         self._store = store
         self._host = host
         self._bytes = 0
+        self._headroom = Headroom()
         self._last_process = ("", 0)  # stands in for a caller that has gone
         self._written: set[int] = set()  # nodes with unsynced writes that came by no mapping
         self._filled: defaultdict[int, RangeSet] = defaultdict(RangeSet)  # blocks with data
@@ -81,8 +101,11 @@ class Recording:
         return lambda: self._keep(*changes)
 
     def _keep(self, *changes: Change) -> None:
-        self._bytes += sum(len(change.data or b"") for change in changes)
-        if self._bytes > MOST_BYTES or len(self.run.changes) > MOST_CHANGES:
+        size = sum(len(change.data or b"") for change in changes)
+        self._bytes += size
+        if not self._headroom.spend(size + _BYTES_OF_A_CHANGE * len(changes)):
+            Headroom.refusals += 1
+        if Headroom.refusals or self._bytes > MOST_BYTES or len(self.run.changes) > MOST_CHANGES:
             self.run.overflowed = True
             self.run.changes.clear()
         if not self.run.overflowed:

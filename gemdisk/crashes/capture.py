@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from typing import Final
 
-import msgspec
-
 from fuse_fs.power.recording import MOST_BYTES, MOST_CHANGES, Run
 from fuse_fs.power.rules import Model
 from fuse_fs.stores.libc import pidfd_open
@@ -18,6 +16,8 @@ from gemdisk.crashes.sync_trap import Held, SyncTrap
 from gemdisk.errors import GemdiskError
 from gemdisk.files.mount_table import sync_file_system
 from gemdisk.holding import signals_held
+from gemdisk.link.control import DaemonGoneError
+from gemdisk.link.sessions import Session
 from gemdisk.options.live import LiveSettings
 from gemdisk.options.settings import Settings
 from gemdisk.session.launch import Launched
@@ -26,6 +26,9 @@ from gemdisk.session.running import locate
 
 _CHUNK: Final = 1 << 16
 _MOST_OUTPUT: Final = 256 << 20
+WITH_LESS_MEMORY: Final = (
+    "it takes twice what the set-up and the command write, so give them less to do, or free some"
+)
 
 
 def capture(
@@ -43,6 +46,7 @@ def capture(
         with signals_held():
             launched = Launched(live, folder)
             stack.callback(launched.end, force=True)
+        stack.callback(_refuse_if_troubled, launched.session)
         launched.session.ask("set", scheduler=None, apps={}, faults=None, timing=False)
         os.chmod(folder, 0o755)
         runner = stack.enter_context(closing(_Runner(launched, warn)))
@@ -54,16 +58,28 @@ def capture(
                 raise GemdiskError(_failure(command, status))
             output = printed.readall()
         sync_file_system(folder)  # brings out pages that are still mapped; it makes none durable
+        _refuse_if_troubled(launched.session)
         launched.session.ask("save_recording", path=f"{folder}.run")
-    with open(f"{folder}.run", "rb") as file:
-        run = msgspec.msgpack.decode(file.read(), type=Run)
-    os.unlink(file.name)
+    run = Run.load(f"{folder}.run")
+    os.unlink(f"{folder}.run")
     if run.overflowed:
         raise GemdiskError(
             f"the set-up and the command went over the limit of {MOST_BYTES >> 30} GiB written or "
             f"{MOST_CHANGES:,} changes; give them less to do, as a few rounds show the same faults"
         )
     return Timeline(run, set_up, output, model)
+
+
+def _refuse_if_troubled(session: Session) -> None:
+    """A fault of ours spoils the recording, and is the true cause if the command has failed."""
+    with suppress(DaemonGoneError):  # the end of the mount says how it died
+        if session.ask("is_short_of_memory")["short"]:
+            raise GemdiskError(f"memory ran out while the run was recorded; {WITH_LESS_MEMORY}")
+    with suppress(FileNotFoundError):
+        if os.path.getsize(session.log):
+            raise GemdiskError(
+                f"the disk's daemon met a fault, so nothing was checked; see {session.log}"
+            )
 
 
 def _failure(command: Sequence[str], status: int) -> str:

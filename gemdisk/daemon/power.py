@@ -2,14 +2,13 @@
 
 import errno
 import fcntl
+import mmap
 import os
 import sys
 import termios
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
-
-import msgspec
+from typing import Any, Final, cast
 
 from disk_models.base import Request
 from fuse_fs.mounting import Served
@@ -17,6 +16,7 @@ from fuse_fs.names import PROBE_NAME
 from fuse_fs.nodes import refusal
 from fuse_fs.power.live.drive_cache import DriveCache
 from fuse_fs.power.recording import Recording
+from fuse_fs.stores.headroom import Headroom
 from gemdisk.daemon.driver import Driver
 from gemdisk.daemon.processes import Caller
 from gemdisk.daemon.sentinel import Sentinel
@@ -25,6 +25,8 @@ from gemdisk.errors import GemdiskError
 from gemdisk.link.control import Message
 from gemdisk.options.faults import Cut, Faults
 from gemdisk.options.live import LiveSettings, cut_refusal
+
+_CUSHION_BYTES: Final = 8 << 20
 
 
 class PowerRequests:
@@ -120,6 +122,12 @@ class PowerRequests:
                 "this mount heard fsync but not sync or syncfs; "
                 "if the program relies on those, mount with --power-cuts"
             )
+        if supply.was_cramped:
+            supply.was_cramped = False
+            warnings.append(
+                "the store had no room to keep deleted files for a cut, so their removal was "
+                "written back in time; free some space there"
+            )
         if supply.overflowed:
             supply.overflowed = False
             more = "" if self._live.power_cuts else "; mount with --power-cuts to raise that limit"
@@ -149,6 +157,8 @@ class RecordingRequests:
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
         recording.process_of = _process_of
+        # Saving needs a little memory, and msgspec crashes if it gets none.
+        self._cushion = mmap.mmap(-1, _CUSHION_BYTES)
 
     def _do_follow_output(self, pipe: str, file: str) -> Message:
         pipe_fd, file_fd = (os.open(path, os.O_RDONLY | os.O_NONBLOCK) for path in (pipe, file))
@@ -163,9 +173,13 @@ class RecordingRequests:
         return {}
 
     def _do_save_recording(self, path: str) -> Message:
-        with open(path, "xb") as file:
-            file.write(msgspec.msgpack.encode(self._recording.run))
+        self._cushion.close()
+        self._recording.run.save(path)
         return {}
+
+    def _do_is_short_of_memory(self) -> Message:
+        self._cushion.close()
+        return {"short": Headroom.refusals > 0}
 
 
 def _process_of(caller: object) -> tuple[str, int]:

@@ -47,6 +47,7 @@ class Supply(ABC):
         self.syncs = Syncs()
         self.budget = budget
         self.overflowed = False  # since the last cut, so that some changes could not be lost
+        self.was_cramped = False  # likewise, because the store needed the room of deleted files
         self.is_off = False
 
     @abstractmethod

@@ -31,9 +31,11 @@ from fuse_fs.power.live.supply import BYTES_OF_A_NOTE, Supply
 from fuse_fs.power.rules import Ledger, Model
 from fuse_fs.power.witness import Finish, Naming
 from fuse_fs.stores.base import Store
+from fuse_fs.stores.headroom import Headroom
 
 _BYTES_OF_A_DESCRIPTOR: Final = 2 << 20  # so that a folder store holds a few hundred at most
 _SHARE_COPIED_AT_ONCE: Final = 8  # a truncation that drops more of the budget is not undone
+_LEAST_ROOM: Final = 4 << 20  # in a store that keeps deleted files, for the next writes
 _OPS: Final = {"unlink": "remove", "rmdir": "remove", "link": "create"}  # as a fault names them
 
 
@@ -50,10 +52,16 @@ class UndoLog(Supply):
         self._spent = 0
         self._resting = False
         self._grown_from: dict[Node, int] = {}  # since the last change that was not a write
+        self._holding: dict[int, int] = {}  # by a removal's place: the bytes that it keeps
+        self._held_bytes = 0
+        self._unmeasured = 0  # bytes written since the store's room was last looked at
+        self._is_on_disk = False
 
     def writing(self, call: Call, node: Node, offset: int, data: memoryview, _: object) -> None:
         if self.tripwire:
             self.tripwire("write", [self._store.path(node)])
+        if self._holding:
+            self._make_room(len(data))
         grown_from = self._grown_from.get(node)
         size = node.size if grown_from is None else grown_from
         end = offset + len(data)
@@ -112,6 +120,8 @@ class UndoLog(Supply):
     def creating(self, folder: Node, name: bytes) -> None:
         if self.tripwire:
             self.tripwire("create", [os.path.join(self._store.path(folder), name)])
+        if self._holding:
+            self._make_room()
 
     def naming(self, call: Call, change: Change, namings: list[Naming]) -> Finish:
         if self.tripwire and not change.creates:
@@ -128,11 +138,34 @@ class UndoLog(Supply):
             except OSError:
                 return lambda: self._let_last(change)
             if stat.S_ISREG(old.mode):
-                on_disk = undo.removed.content.may_block
+                on_disk = self._is_on_disk = undo.removed.content.may_block
                 cost = _BYTES_OF_A_DESCRIPTOR if on_disk else old.extents.total
                 if cost > self.budget // 2:
                     return lambda: self._let_last(change)
+                size = old.sectors() * SECTOR * (old.links == 1)
+                return lambda: self._hold(undo, cost, size)
         return lambda: self._add(undo, cost)
+
+    def _hold(self, undo: Undo, cost: int, size: int) -> None:
+        self._holding[self._place] = size
+        self._held_bytes += size
+        self._add(undo, cost)
+        self._make_room()
+
+    def _make_room(self, writing: int = 0) -> None:
+        """Deleted files are kept only while the store has as much again to spare.
+
+        Memory is slow to measure, so we look at it seldom, unless it has ever run short.
+        """
+        self._unmeasured += writing
+        if not (self._is_on_disk or Headroom.refusals or self._unmeasured > _LEAST_ROOM // 2):
+            return
+        self._unmeasured = 0
+        if self._held_bytes and self._store.room() < self._held_bytes + _LEAST_ROOM:
+            self.was_cramped = True
+            while self._holding:
+                place = next(iter(self._holding))
+                self._make_durable(place + 1, self._undos[place].change)
 
     def syncing(self, call: Call, node: Node, sync: Change) -> Call:
         if self.tripwire:
@@ -164,6 +197,7 @@ class UndoLog(Supply):
         for durable, change in self._ledger.sync(place, sync).items():
             undo = self._undos.pop(durable)
             self._spent -= undo.cost
+            self._held_bytes -= self._holding.pop(durable, 0)
             if undo.removed and not undo.removed.node.links:  # nobody will sync it now
                 self._make_durable(durable, Change(FSYNC, change.replaced))
             elif change.punches or (change.kind == SIZE and change.end < change.start):
@@ -204,8 +238,8 @@ class UndoLog(Supply):
 
     def write_back_all(self) -> None:
         self._ledger = Ledger(self._model)
-        self._undos = {}
-        self._spent = 0
+        self._undos, self._holding = {}, {}
+        self._spent = self._held_bytes = 0
         self._wake()
 
     def cut(self) -> list[str]:

@@ -12,6 +12,7 @@ from gemdisk.cli.output import print_json, progress, say, warn
 from gemdisk.core.units import parse_duration
 from gemdisk.core.wording import counted
 from gemdisk.crashes import keeping
+from gemdisk.crashes.capture import WITH_LESS_MEMORY
 from gemdisk.crashes.explaining import Failure
 from gemdisk.crashes.trial import Outcome, Plan, run_trial
 from gemdisk.errors import GemdiskError
@@ -94,9 +95,11 @@ def crash(
     except GemdiskError as error:
         error.exit_status = _COULD_NOT_RUN
         raise
-    except OSError as error:
+    except (OSError, MemoryError) as error:
         problem = GemdiskError(
             f"cannot build a state: {error}; check the room and the rights in $TMPDIR and --keep"
+            if isinstance(error, OSError)
+            else f"memory ran out while states were built; {WITH_LESS_MEMORY}"
         )
         problem.exit_status = _COULD_NOT_RUN
         raise problem from None

@@ -12,7 +12,6 @@ from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
 
-import msgspec
 from hypothesis import strategies as st
 
 from fuse_fs.nodes import BLOCK
@@ -182,7 +181,7 @@ class Judge:
     def _run(self):
         with tempfile.TemporaryDirectory() as folder:
             self._ask("save_recording", path=f"{folder}/run")
-            return msgspec.msgpack.decode(Path(folder, "run").read_bytes(), type=Run)
+            return Run.load(f"{folder}/run")
 
 
 def _pages(pending):

@@ -29,6 +29,7 @@ def judge():
 
 @needs_devices
 @needs("mkfs.ext4")
+@pytest.mark.filterwarnings("ignore:the fault .* matched nothing")  # the cut then comes at the end
 def test_real_ext4(judge):
     @many
     @given(programs, st.integers(1, 30))

@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import sys
 import time
 from pathlib import Path
 
@@ -106,6 +107,30 @@ def test_a_durable_file_is_not_lost_with_the_new_folder_that_it_moves_to():
 )
 def test_what_cannot_be_checked_is_told_apart_from_a_failure(cli, arguments, words):
     assert words in cli("crash", *arguments, status=2).stderr
+
+
+FINDING = (
+    "from gemdisk.link.sessions import find_session; import sys; "
+    "print(find_session(sys.argv[1]).ask('status')['pid'])"
+)
+DAEMON = f'$({sys.executable} -c "{FINDING}" "$GEMDISK_MOUNT")'
+LITTLE_MORE_MEMORY = (
+    f"pid={DAEMON}; size=$(awk '/VmSize/ {{ print $2 }}' /proc/$pid/status); "
+    "prlimit --pid $pid --as=$((size * 1024 + 8000000))"
+)
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        (f"kill -9 {DAEMON}; echo new > f", "daemon was killed by signal 9"),
+        (f"{LITTLE_MORE_MEMORY}; dd if=/dev/zero of=f bs=1M count=60", "memory ran out"),
+        (f"{LITTLE_MORE_MEMORY}; dd if=/dev/zero of=f bs=1M count=60; true", "memory ran out"),
+    ],
+    ids=["killed", "out of memory", "out of memory, unnoticed by the command"],
+)
+def test_a_daemon_in_trouble_is_blamed_and_not_the_command(cli, command, words):
+    assert words in cli("crash", "--check=true", "sh", "-c", command, status=2).stderr
 
 
 def test_a_saved_state_of_version_1_opens_and_a_damaged_one_does_not(cli, tmp_path):

@@ -131,6 +131,28 @@ def test_a_cut_spares_what_the_mount_did_not_make(tmp_path):
     assert contents(store) == dict.fromkeys(("a/b/moved", "linked", "new/stranger"), b"mine\n")
 
 
+@needs_devices
+@pytest.mark.parametrize("fills_first", [True, False])
+def test_a_deleted_file_gives_up_its_room_on_a_full_host(tmp_path, fills_first):
+    shell(f"mount -t tmpfs -o size=10M none {tmp_path}")
+    try:
+        with gemdisk.mount(disk=INSTANT, store=tmp_path, power_cuts=True) as disk:
+            save(disk.path / "old", bytes(2 << 20))
+            (disk.path / "old").unlink()
+            disk.cut_power()
+            assert os.listdir(disk.path) == ["old"], "with room to spare, it comes back"
+            if fills_first:
+                with fails(errno.ENOSPC):
+                    save(disk.path / "filler", bytes(10 << 20))
+            (disk.path / "old").unlink()
+            (disk.path / "new").write_bytes(bytes((1 if fills_first else 9) << 20))
+            disk.cut_power()
+            assert "old" not in os.listdir(disk.path)
+            assert "no room to keep deleted files" in " ".join(disk.summary().warnings)
+    finally:
+        shell(f"umount -l {tmp_path}")
+
+
 def test_a_mount_that_expects_cuts_hears_sync(cli):
     with gemdisk.mount(disk=INSTANT, power_cuts=True) as disk:
         with open(disk.path / "busy", "wb"):
