@@ -102,6 +102,10 @@ class SharedPage:
         first, self.joins_seen = max(self.joins_seen, joins - _JOIN_RING), joins
         return [self.words[_JOINS + 1 + join % _JOIN_RING] for join in range(first, joins)]
 
+    def latest_processes(self) -> list[int]:
+        """Those of the processes that have loaded the library that are still on record."""
+        return [pid for pid in self.words[_JOINS + 1 : _JOINS + 1 + _JOIN_RING].tolist() if pid]
+
     def close(self) -> None:
         with suppress(FileNotFoundError):
             os.unlink(self._path)

@@ -173,6 +173,7 @@ bool needs_launcher(const char *path);
 
 /* timers.c */
 bool take_inherited_alarm(struct itimerval *left);
+void release_timer_files(void);
 long call_on_kernel_timer(long number, const long arguments[4]);
 
 /* waiting.c */

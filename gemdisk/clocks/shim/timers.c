@@ -28,6 +28,7 @@ static int timers_used;
 static pthread_mutex_t table_lock = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic int table_changes; /* a futex */
 static bool keeper_started;
+static pid_t keepers_process; /* a child of vfork shares all this, and is another process */
 
 /* Signals stay blocked under the lock, because handlers may set timers. */
 static void lock_table(sigset_t *old_mask)
@@ -145,8 +146,8 @@ static bool start_keeper(void)
 {
     pthread_t keeper;
     __typeof__(&pthread_create) create = keeper_started ? NULL : definition("pthread_create");
-    if (create)
-        keeper_started = create(&keeper, NULL, keep_timers, NULL) == 0;
+    if (create && (keeper_started = create(&keeper, NULL, keep_timers, NULL) == 0))
+        keepers_process = getpid();
     return keeper_started;
 }
 
@@ -239,6 +240,38 @@ static void enrol(enum kind kind, intptr_t id, clockid_t clock)
     if (timer || (timer = vacancy()))
         *timer = (struct timer){.kind = is_virtual(clock) ? kind : UNUSED, .id = id, .clock = clock};
     unlock_table(&mask);
+}
+
+/* A file may outlive our thread, in a child or the next program. It then keeps real time. */
+__attribute__((destructor)) void release_timer_files(void)
+{
+    if (!keeper_started || keepers_process != getpid())
+        return;
+    sigset_t mask;
+    lock_table(&mask);
+    for (struct timer *timer = timers; timer < timers + timers_used; timer++) {
+        if (timer->kind != TIMER_FILE)
+            continue;
+        int64_t left = timer->deadline - virtual_peek();
+        struct itimerspec rest = {to_timespec(timer->period), to_timespec(left > 0 ? left : 1)};
+        if (locate_file(timer))
+            KERNEL(SYS_timerfd_settime, timer->file, 0, &rest);
+        *timer = (struct timer){.kind = UNUSED};
+    }
+    unlock_table(&mask);
+}
+
+EXPORT void _exit(int status)
+{
+    release_timer_files();
+    NEXT(_exit)(status);
+    __builtin_unreachable();
+}
+
+EXPORT int daemon(int keeps_folder, int keeps_files)
+{
+    release_timer_files();
+    return NEXT(daemon)(keeps_folder, keeps_files);
 }
 
 EXPORT int timerfd_create(clockid_t clock, int flags)

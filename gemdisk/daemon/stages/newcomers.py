@@ -4,6 +4,7 @@ from typing import Final
 
 from gemdisk.clocks.blind_spots import BlindSpot, blind_spot_of, lost_tracer_warning, notice_warning
 from gemdisk.clocks.stealing import StealingClock
+from gemdisk.clocks.unseen_waits import UnseenWaits
 from gemdisk.daemon.driver import Driver
 from gemdisk.daemon.processes import Process
 from gemdisk.daemon.punctuality import DAEMON_NAME
@@ -17,6 +18,7 @@ class Newcomers:
         self._clock, self._own_folders = clock, own_folders
         # By name. A daemon whose store is on one of our disks is meant to keep real time.
         self._found: dict[str, BlindSpot | None] = {DAEMON_NAME: None}
+        self._unseen_waits = UnseenWaits(clock.page, own_folders)
 
     def meet(self, driver: Driver, call: Call) -> bool:
         """A stage, once it has been given its driver."""
@@ -33,6 +35,7 @@ class Newcomers:
 
     def warnings(self) -> list[str]:
         found = {name: spot.warning for name, spot in self._found.items() if spot}
+        found = self._unseen_waits.warnings() | found
         page = self._clock.page
         for notice, name in page.notices():
             found.setdefault(name, notice_warning(name, notice))

@@ -15,8 +15,7 @@
 
 enum { EPOLL_PWAIT2 = 441, FUTEX_WAITV = 449, PRIVATE_WORD = 2 | 128 };
 
-static inline __attribute__((always_inline)) long call(long number, long a, long b, long c, long d,
-                                                       long e, long f)
+static inline long call(long number, long a, long b, long c, long d, long e, long f)
 {
 #ifdef OWN_CALLS
     register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = f;

@@ -11,7 +11,7 @@ import pytest
 
 import gemdisk
 from gemdisk.clocks.preload import CAN_TRACE, find_library
-from tests.live_support import needs, needs_fuse, shell
+from tests.live_support import needs, needs_fuse, needs_root, shell, wait_until
 
 pytestmark = [needs_fuse, needs("cc"), pytest.mark.usefixtures("session_home")]
 needs_tracer = pytest.mark.skipif(not CAN_TRACE, reason="programs are traced only on x86-64")
@@ -48,6 +48,25 @@ int main(void) {
     return pthread_join(thread, 0);
 }
 """
+# A timer file that its maker leaves behind. The output stays open until the child has read it.
+ORPHAN = """
+#include <stdio.h>
+#include <sys/timerfd.h>
+#include <unistd.h>
+int main(void) {
+    long ticks;
+    int file = timerfd_create(CLOCK_MONOTONIC, 0);
+    timerfd_settime(file, 0, &(struct itimerspec){{0, 50000000}, {0, 50000000}}, 0);
+    if (daemon(1, 1) == 0 && read(file, &ticks, 8) == 8 && read(file, &ticks, 8) == 8)
+        puts("ticked");
+}
+"""
+OWN_SLEEP = """
+void own_sleep(void) {
+    long number = 35, span[2] = {0, 50000000};
+    __asm__ volatile("syscall" : "+a"(number) : "D"(span), "S"(0L) : "rcx", "r11", "memory");
+}
+"""
 # Each of these prints how many seconds a sleep lasted, by two clocks.
 JAVA = """
 public class Nap {
@@ -62,6 +81,15 @@ public class Nap {
 NODE = """
 const steady = performance.now(), wall = Date.now();
 setTimeout(() => console.log((performance.now() - steady) / 1e3, (Date.now() - wall) / 1e3), 3600e3)
+"""
+RUST = """
+use std::time::{Duration, Instant, SystemTime};
+fn main() {
+    let (steady, wall) = (Instant::now(), SystemTime::now());
+    std::thread::sleep(Duration::from_secs(1800));
+    std::thread::park_timeout(Duration::from_secs(1800));
+    println!("{} {}", steady.elapsed().as_secs(), wall.elapsed().unwrap().as_secs());
+}
 """
 CTYPES = """
 import ctypes, time
@@ -89,6 +117,7 @@ def build(compiler, source, program):
 def fast_disk():
     with gemdisk.mount(time="fast") as disk:
         yield disk
+    assert "system calls of its own" not in str(disk.summary().warnings)
 
 
 def run_on(disk, *command, status=0, **variables):
@@ -129,11 +158,33 @@ def test_a_build_runs_in_real_time_like_ext4(cli, tmp_path, kind):
         "cc -O2",
         pytest.param("cc -O2 -static", marks=needs_tracer),
         pytest.param("cc -O2 -DOWN_CALLS", marks=needs_tracer),
+        pytest.param("cc -O0 -DOWN_CALLS", marks=needs_tracer),
     ],
 )
 def test_system_calls_and_duplicated_timer_files_are_on_the_clock(fast_disk, tmp_path, compiler):
     program = build(compiler, HERE / "system_calls.c", tmp_path / "p")
     assert_waits_last_an_hour(fast_disk, program, least=10)
+
+
+@pytest.mark.parametrize("compiler", ["cc", pytest.param("cc -static", marks=needs_tracer)])
+def test_a_timer_file_outlives_the_process_that_set_it(fast_disk, tmp_path, compiler):
+    assert run_on(fast_disk, build(compiler, ORPHAN, tmp_path / "p")).stdout == "ticked\n"
+
+
+@needs_tracer
+@needs_root  # Yama keeps others from seeing a process's system call
+def test_a_library_that_waits_by_its_own_calls_is_named(tmp_path):
+    shell("cc -shared -fPIC -xc - -o libown.so", tmp_path, input=OWN_SLEEP)
+    script = f"import ctypes\nwhile True: ctypes.CDLL('{tmp_path}/libown.so').own_sleep()"
+    with (
+        gemdisk.mount(time="steal") as disk,
+        subprocess.Popen([sys.executable, "-c", script], env=disk.environment()) as program,
+    ):
+        try:
+            (warning,) = wait_until(lambda: disk.summary().warnings)
+        finally:
+            program.kill()
+    assert "system calls of its own, in libown.so" in warning
 
 
 def test_thread_sanitizer_sees_what_timed_waits_order(fast_disk, tmp_path):
@@ -181,6 +232,12 @@ def test_node_is_on_the_clock(fast_disk):
 
 def test_functions_that_are_looked_up_in_the_c_library_are_on_the_clock(fast_disk):
     assert_both_clocks_show(HOUR, fast_disk, sys.executable, "-c", CTYPES)
+
+
+@needs("rustc")
+def test_rust_is_on_the_clock(fast_disk, tmp_path):
+    shell("rustc - -o nap", tmp_path, input=RUST)
+    assert_both_clocks_show(HOUR, fast_disk, tmp_path / "nap")
 
 
 def folders_in(variable, holding):

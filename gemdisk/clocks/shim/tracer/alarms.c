@@ -55,17 +55,6 @@ static struct timer *enrol(int process, enum kind kind, int id, clockid_t clock)
     return timer;
 }
 
-/* An exec ends only the POSIX timers. */
-void forget_timers(int process, bool has_ended)
-{
-    for (struct timer **place = &timers; *place;) {
-        if ((*place)->process == process && (has_ended || (*place)->kind == POSIX_TIMER))
-            drop(place);
-        else
-            place = &(*place)->next;
-    }
-}
-
 void note_new_timer(struct thread *thread)
 {
     registers *call = &thread->call;
@@ -91,6 +80,31 @@ static int64_t tag_in(int process, int file)
     int64_t tag = tag_of(ours);
     KERNEL(SYS_close, ours);
     return tag;
+}
+
+/* An armed file may live on in another process, as after `daemon`. */
+static bool find_heir(struct timer *timer)
+{
+    for (const struct thread *heir = all_threads(); heir; heir = heir->next) {
+        if (heir->id == heir->process &&
+            (timer->id = find_timer_file(heir->id, timer->tag, tag_in)) >= 0) {
+            timer->process = heir->id;
+            return true;
+        }
+    }
+    return false;
+}
+
+/* An exec ends only the POSIX timers. */
+void forget_timers(int process, bool has_ended)
+{
+    for (struct timer **place = &timers, *timer; (timer = *place);) {
+        bool ends = timer->process == process && (has_ended || timer->kind == POSIX_TIMER);
+        if (ends && !(timer->kind == TIMER_FILE && find_heir(timer)))
+            drop(place);
+        else
+            place = &timer->next;
+    }
 }
 
 /* False if the file has gone, or we may not reach it. */

@@ -19,6 +19,11 @@
 static struct thread *threads;
 static bool is_filtered; /* we have been greeted, so the first program got its filter */
 
+const struct thread *all_threads(void)
+{
+    return threads;
+}
+
 bool copy_in(int thread, unsigned long from, void *to, size_t size)
 {
     struct iovec ours = {to, size}, theirs = {(void *)from, size};

@@ -12,6 +12,9 @@
 #define MOST_CODE_SEARCHED (8 << 20)
 /* How far before a `syscall` instruction its number may be loaded. */
 #define NUMBER_REACH 48
+/* A function that makes any call that it is told to is no longer than this. */
+#define WRAPPER_SIZE 128
+#define MOST_WRAPPERS 32
 
 struct bytes {
     const unsigned char *start;
@@ -87,36 +90,67 @@ static bool contains(struct bytes bytes, const char *text)
     return memmem(bytes.start, bytes.size, text, strlen(text));
 }
 
-static bool concerns_time(uint32_t number)
+static bool concerns_time(int number)
 {
     for (int at = 0; at < timed_call_count; at++)
-        if (number == (uint32_t)timed_calls[at].number)
+        if (number == timed_calls[at].number)
             return true;
     return number == SYS_clock_gettime || number == SYS_gettimeofday || number == SYS_alarm ||
            number == SYS_timerfd_settime || number == SYS_timer_settime || number == SYS_setitimer;
 }
 
 /* `call` points at the bytes of `syscall`, which far more often are part of an address. */
-static bool is_timed_call(const unsigned char *call)
+static bool is_instruction(const unsigned char *call)
 {
     bool is_address = call[2] < 0x0f || call[2] >= 0xfe || call[3] <= 3 || call[3] >= 0xfd;
-    if (is_address && memcmp(call + 2, "\x3d\x00\xf0", 3)) /* the usual test of a result */
-        return false;
+    return !is_address || !memcmp(call + 2, "\x3d\x00\xf0", 3) /* the usual test of a result */ ||
+           call[2] == 0xc3 /* ret */;
+}
+
+static int32_t integer_at(const unsigned char *place)
+{
+    int32_t value;
+    memcpy(&value, place, sizeof value);
+    return value;
+}
+
+/* The constant that is put into rax shortly before, or -1. */
+static int number_of(const unsigned char *call)
+{
     for (const unsigned char *value = call - 4; value > call - NUMBER_REACH; value--) {
-        uint32_t number;
-        memcpy(&number, value, sizeof number);
-        bool loads_rax = (value[-1] == 0xb8 && value[-2] != 0x41) || !memcmp(value - 3, "\x48\xc7\xc0", 3);
-        if (loads_rax && number < 1024)
-            return concerns_time(number);
+        bool loads_rax =
+            (value[-1] == 0xb8 && value[-2] != 0x41) || !memcmp(value - 3, "\x48\xc7\xc0", 3);
+        if (loads_rax && integer_at(value) > 0 && integer_at(value) < 1024)
+            return integer_at(value);
+    }
+    return -1;
+}
+
+/* Whether `mov $NUMBER, %edi` is here, and soon after it a call of one of the wrappers. */
+static bool calls_wrapper(const unsigned char *load, const unsigned char *wrappers[], int count)
+{
+    for (const unsigned char *call = load + 5; call < load + NUMBER_REACH; call++) {
+        for (int at = 0; *call == 0xe8 && at < count; at++)
+            if ((size_t)(wrappers[at] - (call + 5) - integer_at(call + 1)) < WRAPPER_SIZE)
+                return true;
     }
     return false;
 }
 
 static bool has_timed_call(struct bytes code)
 {
-    const unsigned char *at = code.start + 1, *end = code.start + code.size;
-    for (; at < end && (at = memchr(at, 0x05, end - at)); at++)
-        if (at[-1] == 0x0f && is_timed_call(at - 1))
+    const unsigned char *wrappers[MOST_WRAPPERS], *at, *end = code.start + code.size;
+    int count = 0;
+    for (at = code.start + 1; at < end && (at = memchr(at, 0x05, end - at)); at++) {
+        if (at[-1] != 0x0f || !is_instruction(at - 1))
+            continue;
+        if (concerns_time(number_of(at - 1)))
+            return true;
+        if (count < MOST_WRAPPERS)
+            wrappers[count++] = at - 1;
+    }
+    for (at = code.start; count && at < end && (at = memchr(at, 0xbf, end - at)); at++)
+        if (concerns_time(integer_at(at + 1)) && calls_wrapper(at, wrappers, count))
             return true;
     return false;
 }
@@ -133,9 +167,10 @@ static bool shows_own_calls(struct bytes program)
 {
     struct bytes code = section_named(program, ".text");
     bool is_rust = contains(section_named(program, ".comment"), "rustc");
-    bool has_margins = code.start - program.start > NUMBER_REACH + 3 &&
-                       part_of(program, code.start - program.start, code.size + 4).size;
-    bool found = (has_margins && (is_rust || code.size <= MOST_CODE_SEARCHED) && has_timed_call(code)) ||
+    size_t margin = NUMBER_REACH + 8, start = code.start - program.start;
+    bool is_searched = part_of(program, start - margin, code.size + 2 * margin).size &&
+                       (is_rust || code.size <= MOST_CODE_SEARCHED);
+    bool found = (is_searched && has_timed_call(code)) ||
                  (is_rust && has_rustix_waits(section_named(program, ".strtab")));
     /* A sanitizer's own calls are for its housekeeping, which may keep real time. */
     return found && !contains(section_named(program, ".rodata"), "sanitizer_common");

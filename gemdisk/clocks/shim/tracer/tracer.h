@@ -43,6 +43,7 @@ int install_filter(void); /* 0 or an errno */
 
 /* follow.c */
 void follow(void); /* until no thread is left */
+const struct thread *all_threads(void);
 bool copy_in(int thread, unsigned long from, void *to, size_t size);
 bool copy_out(int thread, unsigned long to, const void *from, size_t size);
 void resume(struct thread *thread);

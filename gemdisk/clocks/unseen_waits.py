@@ -1,0 +1,108 @@
+"""Finds programs on the clock that wait by system calls of their own, which keep real time.
+
+The library has a program traced if it sees such calls in the executable. It cannot see those of a
+shared library or of generated code, so we look now and then where the run's threads are asleep.
+"""
+
+import mmap
+import os
+import re
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+from gemdisk.clocks.activity import name_of
+from gemdisk.clocks.preload import CAN_TRACE, LIBRARY_STEM
+from gemdisk.clocks.shared_page import SharedPage
+
+_PAUSE_S = 0.2
+_THREADS_A_ROUND = 64
+_MOST_NAMED = 16
+_COVERED = re.compile(rf"{LIBRARY_STEM}|/(libc|librt|libpthread|ld-musl)[.-][^/]*$")
+# By x86-64's number of each timed wait, the argument that holds its timeout.
+_POINTERS = {23: 4, 35: 0, 128: 2, 202: 3, 230: 2, 270: 4, 271: 2, 441: 3, 449: 3, 455: 4}
+_MILLISECONDS = {7: 2, 232: 3, 281: 3}
+
+
+class UnseenWaits:
+    """It works in a thread of its own, since these files of /proc can wait on the mount."""
+
+    def __init__(self, page: SharedPage, own_folders: tuple[str, ...]) -> None:
+        self._page, self._own_folders = page, own_folders
+        self._places: dict[str, str] = {}  # by a program's name, the file whose code waited
+        self._judged: dict[int, set[int]] = {}  # by process, the addresses that it has waited at
+        if CAN_TRACE:
+            threading.Thread(target=self._watch, daemon=True).start()
+
+    def warnings(self) -> dict[str, str]:
+        return {
+            name: f"{name} waits by system calls of its own, in {place}, so those waits last their "
+            "real time while its clock does not keep it; trust the trace over its own figures, "
+            "or use --time real"
+            for name, place in self._places.copy().items()
+        }
+
+    def _watch(self) -> None:
+        while len(self._places) < _MOST_NAMED:
+            threads, batch = self._threads(), None
+            while batch is None or len(batch) == _THREADS_A_ROUND:
+                time.sleep(_PAUSE_S)
+                batch = list(islice(threads, _THREADS_A_ROUND))
+                for process, thread in batch:
+                    with suppress(OSError, ValueError):
+                        self._look_at(process, thread)
+
+    def _threads(self) -> Iterator[tuple[int, str]]:
+        for process in {*self._judged, *self._page.latest_processes()}:
+            try:
+                threads = os.listdir(f"/proc/{process}/task")
+            except OSError:
+                self._judged.pop(process, None)
+                continue
+            self._judged.setdefault(process, set())
+            if self._page.is_on_clock(process):
+                yield from ((process, thread) for thread in threads)
+
+    def _look_at(self, process: int, thread: str) -> None:
+        address = _timed_wait_at(f"/proc/{process}/task/{thread}/syscall")
+        judged = self._judged.get(process, set())
+        if not address or address in judged:
+            return
+        judged.add(address)
+        with open(f"/proc/{process}/status", "rb") as status:
+            if b"\nTracerPid:\t0\n" not in status.read():
+                return
+        path = _file_at(process, address)
+        if path is not None and not _COVERED.search(path) and not self._is_sanitizer(path):
+            self._places[name_of(process)] = os.path.basename(path) or "generated code"
+
+    def _is_sanitizer(self, path: str) -> bool:
+        """Its waits are for housekeeping. A file of our own disk is not read."""
+        if not os.path.isabs(path) or path.startswith(self._own_folders):
+            return False
+        with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as data:
+            return data.find(b"sanitizer_common") >= 0
+
+
+def _timed_wait_at(path: str) -> int:
+    """The address at which a thread is in a wait with a timeout, or 0."""
+    with open(path, "rb", buffering=0) as file:
+        words = file.read(256).split()
+    if len(words) != 9:  # it is running, or not in a system call
+        return 0
+    number, *arguments, _, address = (int(word, 0) for word in words)
+    if number in _MILLISECONDS:
+        return address if 0 < arguments[_MILLISECONDS[number]] % (1 << 32) < 1 << 31 else 0
+    return address if number in _POINTERS and arguments[_POINTERS[number]] else 0
+
+
+def _file_at(process: int, address: int) -> str | None:
+    with open(f"/proc/{process}/maps", errors="replace") as maps:
+        for line in maps:
+            span, *fields = line.rstrip("\n").split(maxsplit=5)
+            start, end = (int(bound, 16) for bound in span.split("-"))
+            if start <= address < end:
+                return fields[4] if len(fields) > 4 else ""
+    return None
