@@ -138,8 +138,10 @@ EXPORT int pthread_clockjoin_np(pthread_t thread, void **value, clockid_t clock,
 EXPORT int mtx_timedlock(mtx_t *mutex, const struct timespec *time)
 {
     int result;
-    int failure = UNTIL(CLOCK_REALTIME, time,
-                        (result = NEXT(mtx_timedlock)(mutex, until)) == thrd_timedout ? ETIMEDOUT : 0);
+    int failure = UNTIL(CLOCK_REALTIME, time, ({
+                            result = NEXT(mtx_timedlock)(mutex, until);
+                            result == thrd_timedout ? ETIMEDOUT : 0;
+                        }));
     return failure ? thrd_timedout : result;
 }
 
