@@ -140,7 +140,7 @@ class Rack:
     def _new_clock(self) -> RealClock:
         live, session = self._live, self.main.session
         if live.time == "real":
-            if live.settings.like:
+            if self._like():
                 self._offer_library()
             return RealClock()
         from gemdisk.clocks.skipping import SkippingClock
@@ -167,6 +167,11 @@ class Rack:
             clock.heed_kernel(_any_of(in_kernel))
         return clock
 
+    def _like(self) -> str | None:
+        """A plain mount that expects cuts needs the library too, so that a syncfs can fail."""
+        live = self._live
+        return live.settings.like or ("plain" if live.power_cuts and not live.is_device else None)
+
     def _offer_library(self) -> None:
         """In real time it finds no clock, and only passes on the syncs that FUSE does not."""
         try:
@@ -185,7 +190,7 @@ class Rack:
         return {
             "library": self._clock_library,
             "virtual": self.main.driver.clock.virtual,
-            "like": self._live.settings.like,
+            "like": self._like(),
             "page": self.main.session.clock_page,
             "mounts": {one.session.disk_name: one.session.files for one in self.services[1:]},
         }

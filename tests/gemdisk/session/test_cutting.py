@@ -6,6 +6,7 @@ import mmap
 import os
 import shutil
 import subprocess
+import sys
 from contextlib import contextmanager
 
 import pytest
@@ -293,3 +294,13 @@ def test_the_users_own_mount_of_a_device_replays_its_journal(tmp_path):
         assert "mount it again" in " ".join(disk.summary().warnings)
         shell(f"umount {tmp_path}; mount {disk.path} {tmp_path}")
         assert contents(tmp_path) == {"f": b"old"}
+
+
+def test_syncfs_fails_at_a_cut_on_a_plain_mount_in_real_time(cli):
+    script = """echo old >f; sync f .; echo new 1<>f
+        python -m gemdisk set --fault cut:op=flush,path=trigger >/dev/null
+        exec 3<.; touch trigger; sync trigger
+        python -c 'import ctypes; print(ctypes.CDLL(None).syncfs(3))'; cat "$GEMDISK_MOUNT/f"
+    """.replace("python", sys.executable)
+    result = cli("run", "--power-cuts", "--disk", INSTANT, "--", "sh", "-c", script)
+    assert result.stdout.split()[:2] == ["-1", "old"]
