@@ -37,6 +37,7 @@ class FileSystem:
         self.users = 0
         self._source = source
         self._files: dict[str, _File] = {}
+        self._sizes: dict[str, int] = {}
 
     def open(self, app: Application, job: Job, parts: dict[Region, Part]) -> "Calls":
         return Calls(self, app, job, parts)
@@ -54,6 +55,13 @@ class FileSystem:
             self._files[part.file] = _File(model.make(model.root, name, is_folder=False))
         inode = self._files[part.file].inode
         size = max(inode.size, part.file_size)
+        self._sizes[part.file] = max(size, self._sizes.get(part.file, 0))
+        room = self.kernel.capacity * SECTOR_BYTES - model.overhead
+        if sum(self._sizes.values()) > room:
+            raise GemdiskError(
+                f"{self._source}: the files need more than the {room >> 20:,} MiB that ext4 "
+                "offers on this disk; make them smaller, or choose a larger disk"
+            )
         inode.writers += 1
         if READ in job.directions or job.overwrites or part.file in job.found_sizes:
             run(model.allocate(inode, None, 0, size, size))

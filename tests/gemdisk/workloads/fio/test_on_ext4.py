@@ -66,6 +66,13 @@ def test_what_uses_no_files_is_refused(simulate):
         gemdisk.simulate({"app": [{"name": "a", "requests": 1}]}, like="ext4")
 
 
+def test_files_that_fit_the_disk_but_not_ext4_are_refused(simulate):
+    disk = "constant:capacity_gb=0.0672"
+    assert simulate("size=32m number_ios=1", disk=disk).total.requests
+    with pytest.raises(gemdisk.GemdiskError, match="that ext4 offers on this disk"):
+        simulate("size=63m number_ios=1", disk=disk)
+
+
 @needs_fuse
 @needs("fio")
 @pytest.mark.usefixtures("session_home")
