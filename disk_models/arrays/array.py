@@ -10,7 +10,9 @@ from typing import cast
 from disk_models.base import NEVER, DiskModel, Part, Request
 
 
-class Whole:
+class Parent:
+    """A request to the array, and how many of its pieces are still out."""
+
     def __init__(self, request: Request) -> None:
         self.request = request
         self.unfinished = 0
@@ -19,7 +21,7 @@ class Whole:
 class Piece(Part):
     """The part of a request that one member serves."""
 
-    def __init__(self, whole: Whole, op: str, lba: int, sectors: int) -> None:
+    def __init__(self, whole: Parent, op: str, lba: int, sectors: int) -> None:
         super().__init__(op, lba, sectors)
         self.whole = whole
 
@@ -48,11 +50,11 @@ class Array(DiskModel):
         for member in self.drives:
             self._note_event(member)
 
-    def split(self, whole: Whole, now: int) -> None:
+    def split(self, whole: Parent, now: int) -> None:
         """Call `send` for each piece of a read, write or discard."""
         raise NotImplementedError
 
-    def finish(self, whole: Whole, now: int, completed: list[Request]) -> None:
+    def finish(self, whole: Parent, now: int, completed: list[Request]) -> None:
         """All the pieces that were sent have come back."""
         completed.append(whole.request)
 
@@ -60,7 +62,7 @@ class Array(DiskModel):
         return min(member.disk.credits_ran_out_at() for member in self.drives)
 
     def send(
-        self, whole: Whole, member: Member, lba: int, sectors: int, now: int, op: str = ""
+        self, whole: Parent, member: Member, lba: int, sectors: int, now: int, op: str = ""
     ) -> None:
         whole.unfinished += 1
         member.last_end = lba + sectors
@@ -68,7 +70,7 @@ class Array(DiskModel):
         self._feed(member, now)
 
     def submit(self, request: Request, now: int) -> None:
-        whole = Whole(request)
+        whole = Parent(request)
         if request.op == "flush" or not request.sectors:
             for member in self.working:
                 self.send(whole, member, 0, 0, now)
@@ -91,7 +93,7 @@ class Array(DiskModel):
             pieces = cast(list[Piece], member.disk.advance(now))
             member.in_flight -= len(pieces)
             for piece in pieces:
-                if pass_on(piece, piece.whole):
+                if complete_piece(piece, piece.whole):
                     self.finish(piece.whole, now, completed)
             self._feed(member, now)
         return completed
@@ -110,7 +112,7 @@ class Array(DiskModel):
                 heappush(self._events, (due, member.index))
 
 
-def pass_on(piece: Request, whole: Whole) -> bool:
+def complete_piece(piece: Request, whole: Parent) -> bool:
     """Hand a finished piece's outcome to its request. True if it was the last."""
     request = whole.request
     if piece.error:

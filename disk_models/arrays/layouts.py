@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from itertools import accumulate
 
-from disk_models.arrays.array import Array, Member, Whole
+from disk_models.arrays.array import Array, Member, Parent
 from disk_models.base import DiskModel
 
 
@@ -18,7 +18,7 @@ class Stripe(Array):
     def member_of(self, lba: int) -> int:
         return lba // self._chunk % self.members
 
-    def split(self, whole: Whole, now: int) -> None:
+    def split(self, whole: Parent, now: int) -> None:
         lba = whole.request.lba
         end = lba + whole.request.sectors
         first_chunk = lba // self._chunk
@@ -45,7 +45,7 @@ class Mirror(Array):
         super().__init__(disks, min(disk.capacity for disk in disks))
         self.members = 1
 
-    def split(self, whole: Whole, now: int) -> None:
+    def split(self, whole: Parent, now: int) -> None:
         request = whole.request
         if request.op == "read":
             self.send(whole, self._reader(request.lba), request.lba, request.sectors, now)
@@ -77,7 +77,7 @@ class Concatenation(Array):
     def member_of(self, lba: int) -> int:
         return min(bisect_right(self._starts, lba), self.members) - 1
 
-    def split(self, whole: Whole, now: int) -> None:
+    def split(self, whole: Parent, now: int) -> None:
         lba = whole.request.lba
         end = lba + whole.request.sectors
         for index in range(self.member_of(lba), self.member_of(end - 1) + 1):

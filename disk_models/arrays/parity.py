@@ -6,7 +6,7 @@ Writes that reach a row together, or while it is busy, are made as one, so a str
 writes in a deep queue becomes writes of whole rows, which need no reads.
 """
 
-from disk_models.arrays.array import Array, Whole, pass_on
+from disk_models.arrays.array import Array, Parent, complete_piece
 from disk_models.arrays.bitmap import Bitmap
 from disk_models.base import NEVER, DiskModel, Part, Request
 
@@ -14,20 +14,20 @@ Range = tuple[int, int]  # the first sector, and the end
 Access = tuple[int, int, int]  # a member, and a range on it
 
 
-class Update(Whole):
+class RowUpdate(Parent):
     """One change to a row, for all the requests that waited for it."""
 
-    def __init__(self, row: int, wholes: list[Whole], reads: list[Access], writes: list[Access]):
+    def __init__(self, row: int, wholes: list[Parent], reads: list[Access], writes: list[Access]):
         super().__init__(Part("write", 0, 0))
         self.row = row
         self.wholes = wholes
         self.steps = [("read", reads), ("write", writes)]
 
 
-class Marking(Whole):
+class BitmapWrite(Parent):
     """One write of the bitmap to every member, and the updates that wait for it."""
 
-    def __init__(self, updates: list[Update]) -> None:
+    def __init__(self, updates: list[RowUpdate]) -> None:
         super().__init__(Part("write", 0, 0))
         self.updates = updates
         self.steps = ["write", "flush"]
@@ -47,17 +47,17 @@ class ParityArray(Array):
         self._parities = parities
         self._failed = failed
         self._bitmap = bitmap
-        self._waiting: dict[int, list[tuple[Whole, Range]]] = {}  # by row, for each busy row too
+        self._waiting: dict[int, list[tuple[Parent, Range]]] = {}  # by row, for each busy row too
         self._fresh: list[int] = []  # rows whose first update starts at `_fresh_at`
         self._fresh_at = NEVER
-        self._unmarked: list[Update] = []
+        self._unmarked: list[RowUpdate] = []
         self._marking = False
 
     def member_of(self, lba: int) -> int:
         row, offset = divmod(lba, self._row_sectors)
         return self._member(row, offset // self._chunk)
 
-    def split(self, whole: Whole, now: int) -> None:
+    def split(self, whole: Parent, now: int) -> None:
         lba, size = whole.request.lba, self._row_sectors
         end = lba + whole.request.sectors
         if whole.request.op == "discard":
@@ -89,15 +89,15 @@ class ParityArray(Array):
             self._mark(now)
         return super().advance(now)
 
-    def finish(self, whole: Whole, now: int, completed: list[Request]) -> None:
-        if isinstance(whole, Marking):
-            self._go_on_marking(whole, now)
-        elif not isinstance(whole, Update):
+    def finish(self, whole: Parent, now: int, completed: list[Request]) -> None:
+        if isinstance(whole, BitmapWrite):
+            self._continue_bitmap_write(whole, now)
+        elif not isinstance(whole, RowUpdate):
             completed.append(whole.request)
         elif whole.steps:
             self._step(whole, now)
         else:
-            completed += [one.request for one in whole.wholes if pass_on(whole.request, one)]
+            completed += [one.request for one in whole.wholes if complete_piece(whole.request, one)]
             if self._waiting[whole.row]:
                 self._begin(whole.row, now)
                 self._mark(now)
@@ -107,23 +107,23 @@ class ParityArray(Array):
     def _begin(self, row: int, now: int) -> None:
         writes, self._waiting[row] = self._waiting[row], []
         reads, written = self._plan_write(row, _joined([part for _, part in writes]))
-        update = Update(row, [whole for whole, _ in writes], reads, written)
+        update = RowUpdate(row, [whole for whole, _ in writes], reads, written)
         if self._bitmap and self._bitmap.must_wait(row * self._chunk, now):
             self._unmarked.append(update)
         else:
             self._step(update, now)
 
-    def _step(self, update: Update, now: int) -> None:
+    def _step(self, update: RowUpdate, now: int) -> None:
         while not update.unfinished:  # a whole row has nothing to read
             self._send_all(update, *update.steps.pop(0), now)
 
     def _mark(self, now: int) -> None:
         if self._unmarked and not self._marking:
             self._marking = True
-            marking, self._unmarked = Marking(self._unmarked), []
-            self._go_on_marking(marking, now)
+            marking, self._unmarked = BitmapWrite(self._unmarked), []
+            self._continue_bitmap_write(marking, now)
 
-    def _go_on_marking(self, marking: Marking, now: int) -> None:
+    def _continue_bitmap_write(self, marking: BitmapWrite, now: int) -> None:
         assert self._bitmap
         if marking.steps:
             op = marking.steps.pop(0)
@@ -136,7 +136,7 @@ class ParityArray(Array):
             self._step(update, now)
         self._mark(now)
 
-    def _send_all(self, whole: Whole, op: str, accesses: list[Access], now: int) -> None:
+    def _send_all(self, whole: Parent, op: str, accesses: list[Access], now: int) -> None:
         for member, first, end in accesses:
             self.send(whole, self.drives[member], first, end - first, now, op)
 
@@ -157,14 +157,14 @@ class ParityArray(Array):
             for index in range(first // size, (end - 1) // size + 1)
         ]
 
-    def _enough(self, row: int, part: Range) -> list[Access]:
+    def _rebuild_reads(self, row: int, part: Range) -> list[Access]:
         """Reads from which this part of any chunk of the row can be worked out."""
         return self._on(row, list(range(self.members)), part)[: self._data]
 
     def _plan_read(self, row: int, part: Range) -> list[Access]:
         wanted: dict[int, list[Range]] = {}
         for position, within in self._by_chunk(part):
-            for member, first, end in self._on(row, [position], within) or self._enough(
+            for member, first, end in self._on(row, [position], within) or self._rebuild_reads(
                 row, within
             ):
                 wanted.setdefault(member, []).append((first, end))
@@ -189,7 +189,7 @@ class ParityArray(Array):
                 data = self._on(row, positions, part)
                 if len(data) == len(positions):
                     ways.append(data + old_parity)
-            reads.extend(sorted(ways, key=len)[0] if ways else self._enough(row, part))
+            reads.extend(sorted(ways, key=len)[0] if ways else self._rebuild_reads(row, part))
         return reads, writes
 
 

@@ -8,7 +8,7 @@ from disk_models.base import DiskError
 from disk_models.disksim.blocks import Block
 from disk_models.disksim.syntax import Files, beside
 from disk_models.disksim.zoned import MAX_CYLINDERS, MAX_PER_TRACK, read_angle
-from disk_models.rotating.layout import Layout, Run
+from disk_models.rotating.layout import Layout, TrackExtent
 
 _RUN: Final = re.compile(
     r"lbn +(\d{1,14}) +--> +cyl +(\d{1,8}), +head +(\d{1,3}), +sect +(\d{1,6}),"
@@ -17,7 +17,7 @@ _RUN: Final = re.compile(
 )
 
 
-class _Band:
+class _Zone:
     def __init__(self, block: Block) -> None:
         self.first = block.integer("First cylinder number", 0, MAX_CYLINDERS)
         block.integer("Last cylinder number", self.first, MAX_CYLINDERS)
@@ -31,23 +31,23 @@ class _Band:
 
 
 class MappedLayout(Layout):
-    def __init__(self, runs: list[Run]) -> None:
+    def __init__(self, runs: list[TrackExtent]) -> None:
         super().__init__(runs[-1].end, max(run.cylinder for run in runs) + 1)
         self._runs = runs
         self._firsts = [run.first for run in runs]
 
-    def formatted(self, lba: int) -> Run:
+    def formatted(self, lba: int) -> TrackExtent:
         return self._runs[bisect_right(self._firsts, lba) - 1]
 
 
 def read_mapped_layout(block: Block, files: Files) -> Layout:
-    bands = sorted(map(_Band, block.blocks("Zones")), key=lambda band: band.first)
+    bands = sorted(map(_Zone, block.blocks("Zones")), key=lambda band: band.first)
     firsts = [band.first for band in bands]
     path = beside(block.path, block.word("Layout Map File"))
-    runs: list[Run] = []
+    runs: list[TrackExtent] = []
     # A track's angle is its zone's, plus a skew for each change on the way from the zone's start.
     angles: dict[tuple[int, int], float] = {}
-    newest: dict[_Band, tuple[int, int]] = {}
+    newest: dict[_Zone, tuple[int, int]] = {}
     for number, line in enumerate(files.read_text(path).split("\n"), start=1):
         if not line.startswith("lbn "):
             continue
@@ -71,7 +71,7 @@ def read_mapped_layout(block: Block, files: Files) -> Layout:
             angles[track] = (angles[before] + skew) % 1 if before else band.angle
             newest[band] = track
         angle = angles[track] + sector / band.per_track
-        runs.append(Run(lba, lba + count, cylinder, head, angle, band.per_track))
+        runs.append(TrackExtent(lba, lba + count, cylinder, head, angle, band.per_track))
     if not runs:
         raise block.error("Layout Map File", f"{path} has no 'lbn' lines; is it the right file?")
     return MappedLayout(runs)

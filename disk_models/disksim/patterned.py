@@ -8,7 +8,7 @@ from typing import Final
 
 from disk_models.disksim.blocks import Block, Value
 from disk_models.disksim.zoned import MAX_CYLINDERS, MAX_PER_TRACK
-from disk_models.rotating.layout import Layout, Run, Slips
+from disk_models.rotating.layout import Layout, Slips, TrackExtent
 
 _MAX_DEPTH: Final = 16
 
@@ -47,7 +47,7 @@ class PatternedLayout(Layout):
         self._firsts = [[repeat.first for repeat in pattern] for pattern in patterns]
         self._slips = slips
 
-    def formatted(self, lba: int) -> Run:
+    def formatted(self, lba: int) -> TrackExtent:
         step = self._slips.find(lba)
         offset = lba + self._slips.shifts[step]
         before, after = lba - self._slips.starts[step], self._slips.starts[step + 1] - lba
@@ -64,7 +64,9 @@ class PatternedLayout(Layout):
             if repeat.head >= 0:
                 per_track = self._tracks[index][2]
                 angle = (angle + (offset - before) / per_track) % 1
-                return Run(lba - before, lba + after, cylinder, repeat.head, angle, per_track)
+                return TrackExtent(
+                    lba - before, lba + after, cylinder, repeat.head, angle, per_track
+                )
 
 
 def read_patterned_layout(block: Block, capacity: int, cylinders: int) -> Layout:
@@ -81,7 +83,7 @@ def read_patterned_layout(block: Block, capacity: int, cylinders: int) -> Layout
     layout = PatternedLayout(capacity, cylinders, tracks, patterns, slips)
     layout.remap(
         [
-            Run(first, first + count, cylinder, head, sector / per_track, per_track)
+            TrackExtent(first, first + count, cylinder, head, sector / per_track, per_track)
             for first, count, cylinder, head, sector, per_track in moves
             if count
         ]

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from typing import Final
 
 from disk_models.disksim.blocks import Block
-from disk_models.rotating.layout import Layout, Run
+from disk_models.rotating.layout import Layout, TrackExtent
 from disk_models.rotating.zones import Sparing, Zone, ZonedLayout
 
 MAX_CYLINDERS: Final = 100_000_000
@@ -33,7 +33,7 @@ def read_zoned_layout(block: Block, heads: int) -> Layout:
     bands = block.blocks("Zones")
     zones = [_zone(band, heads, scheme, reversal, range_cylinders, units) for band in bands]
     layout = ZonedLayout(zones)
-    moved: list[Run] = []
+    moved: list[TrackExtent] = []
     for band, zone, first in zip(bands, zones, layout.firsts, strict=True):
         moved += _defects(band, zone, first, zone.per_track if scheme == _TRACKS_IN_ZONE else 1)
     layout.remap(moved)
@@ -106,7 +106,7 @@ def _region(scheme: int, per_track: int, heads: int, span: int, places: int) -> 
     return per_track * heads * span if scheme == _IN_RANGE else places
 
 
-def _defects(band: Block, zone: Zone, first: int, unit: int) -> list[Run]:
+def _defects(band: Block, zone: Zone, first: int, unit: int) -> list[TrackExtent]:
     """The runs that were moved to spares. `unit` is a sector or a track."""
     moved = []
     for bad, spare in {

@@ -2,12 +2,14 @@
 
 from disk_models.base import NEVER, DiskModel, Request
 from disk_models.rotating.controller import Controller
-from disk_models.rotating.layout import Run
+from disk_models.rotating.layout import TrackExtent
 from disk_models.rotating.mechanism import SLACK_NS, Mechanism
 
 
 class Command:
-    def __init__(self, request: Request, arrived: int, run: Run, angle_ns: int, free: bool) -> None:
+    def __init__(
+        self, request: Request, arrived: int, run: TrackExtent, angle_ns: int, free: bool
+    ) -> None:
         self.request = request
         self.arrived = arrived
         self.op = request.op

@@ -11,7 +11,7 @@ from disk_models.base import NEVER
 _MOST_RUNS: Final = 512  # looked at in search of a track's or a cylinder's edge
 
 
-class Run:
+class TrackExtent:
     """Sectors `first` to `end`, exclusive, which lie side by side on one track."""
 
     def __init__(
@@ -27,10 +27,10 @@ class Run:
     def fills_track(self) -> bool:
         return self.end - self.first == self.per_track
 
-    def within(self, first: int, end: int) -> "Run":
+    def within(self, first: int, end: int) -> "TrackExtent":
         first, end = max(first, self.first), min(end, self.end)
         angle = self.angle + (first - self.first) / self.per_track
-        return Run(first, end, self.cylinder, self.head, angle, self.per_track)
+        return TrackExtent(first, end, self.cylinder, self.head, angle, self.per_track)
 
 
 class Slips:
@@ -77,18 +77,18 @@ class Layout:
     def __init__(self, capacity: int, cylinders: int) -> None:
         self.capacity = capacity
         self.cylinders = cylinders
-        self._moved: list[Run] = []
+        self._moved: list[TrackExtent] = []
         self._moved_firsts: list[int] = []
 
-    def formatted(self, lba: int) -> Run:
+    def formatted(self, lba: int) -> TrackExtent:
         raise NotImplementedError
 
-    def remap(self, moved: list[Run]) -> None:
+    def remap(self, moved: list[TrackExtent]) -> None:
         """Name the sectors that went bad in use, and now lie in spares."""
         self._moved = sorted(moved, key=lambda run: run.first)
         self._moved_firsts = [run.first for run in self._moved]
 
-    def locate(self, lba: int) -> Run:
+    def locate(self, lba: int) -> TrackExtent:
         """The run that holds this sector."""
         moved = self._moved
         if not moved:

@@ -8,8 +8,8 @@ from math import ceil
 from typing import Final
 
 from disk_models.rotating.firmware import Firmware
-from disk_models.rotating.layout import Layout, Run
-from disk_models.rotating.seek import Reach, SeekCurve
+from disk_models.rotating.layout import Layout, TrackExtent
+from disk_models.rotating.seek import InverseSeekCurve, SeekCurve
 
 # Rounding to whole nanoseconds must not make the head miss a sector that is just arriving.
 SLACK_NS: Final = 16
@@ -39,7 +39,7 @@ class Mechanism:
         self._phase_ns = int(start_angle * self.turn_ns)
         self._average_rotation = average_rotation
         self._next_lba = 0
-        self._reach = Reach(curve, layout.cylinders)
+        self._reach = InverseSeekCurve(curve, layout.cylinders)
         # Where the time went since `clear_times`. Changing tracks within a request is transfer.
         self.seek_ns = 0
         self.rotation_ns = 0
@@ -52,11 +52,11 @@ class Mechanism:
     def sector_ns(self) -> float:
         return self.turn_ns / self.run.per_track
 
-    def locate(self, lba: int) -> Run:
+    def locate(self, lba: int) -> TrackExtent:
         run = self.run
         return run if run.first <= lba < run.end else self.layout.locate(lba)
 
-    def move_ns(self, run: Run, write: bool) -> int:
+    def move_ns(self, run: TrackExtent, write: bool) -> int:
         """The time to bring a head onto this run's track."""
         here = self.run
         time = self.curve.time_ns(abs(run.cylinder - here.cylinder))
@@ -64,11 +64,11 @@ class Mechanism:
             time = self.head_switch_ns
         return max(0, time + self.write_settle_ns) if write and time else time
 
-    def wait_ns(self, run: Run, lba: int, at: int) -> int:
+    def wait_ns(self, run: TrackExtent, lba: int, at: int) -> int:
         """The time from `at` until this sector next begins to pass."""
         return max(0, (self.angle_ns(run, lba) - self.angle_at(at)) % self.turn_ns - SLACK_NS)
 
-    def angle_ns(self, run: Run, lba: int) -> int:
+    def angle_ns(self, run: TrackExtent, lba: int) -> int:
         """Where this sector begins, as a time into the turn."""
         return int((run.angle + (lba - run.first) / run.per_track) * self.turn_ns)
 
@@ -77,7 +77,7 @@ class Mechanism:
         turns up, so a search need not time the seek to one that is too far round."""
         return at - self._phase_ns - SLACK_NS
 
-    def positioning_ns(self, run: Run, lba: int, write: bool, at: int, bound: int) -> int:
+    def positioning_ns(self, run: TrackExtent, lba: int, write: bool, at: int, bound: int) -> int:
         """Seek and rotation if the arm left at `at`; just the seek if that reaches `bound`."""
         move = self.move_ns(run, write)
         return move if move >= bound else move + self.wait_ns(run, lba, at + move)
@@ -174,7 +174,7 @@ class Mechanism:
         self.free_at = at
         return lba
 
-    def _wait_to_access(self, run: Run, lba: int, at: int) -> int:
+    def _wait_to_access(self, run: TrackExtent, lba: int, at: int) -> int:
         wait = self.wait_ns(run, lba, at)
         if self._average_rotation and lba != self._next_lba:
             self._phase_ns = (self._phase_ns + self.turn_ns // 2 - wait) % self.turn_ns

@@ -7,7 +7,7 @@ from typing import Final
 
 from disk_models.base import NEVER
 
-_REACH_BITS: Final = 16  # `Reach` rounds times up to steps of 2^16 ns
+_REACH_BITS: Final = 16  # `InverseSeekCurve` rounds times up to steps of 2^16 ns
 _MOST_REACH_STEPS: Final = 1024
 
 
@@ -51,7 +51,7 @@ class SeekCurve:
         return int((piece.base + piece.root * sqrt(x) + piece.slope * x) * 1e6)
 
 
-class Reach:
+class InverseSeekCurve:
     """The inverse of a seek curve, which need not rise: a bound for searches to prune by."""
 
     def __init__(self, curve: SeekCurve, cylinders: int) -> None:

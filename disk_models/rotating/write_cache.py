@@ -5,14 +5,14 @@ that is being written cannot be interrupted, and holds its space until the head 
 """
 
 from disk_models.base import NEVER
-from disk_models.rotating.layout import Run
+from disk_models.rotating.layout import TrackExtent
 from disk_models.rotating.mechanism import SLACK_NS, Mechanism
 from disk_models.rotating.read_cache import ReadCache
 
 
 class Extent:
     def __init__(
-        self, first: int, end: int, run: Run, angle_ns: int, start_at: int, filled_at: int
+        self, first: int, end: int, run: TrackExtent, angle_ns: int, start_at: int, filled_at: int
     ) -> None:
         self.first = first
         self.end = end

@@ -6,7 +6,7 @@ from math import floor
 from typing import Final
 
 from disk_models.base import NEVER
-from disk_models.rotating.layout import Layout, Run, Slips
+from disk_models.rotating.layout import Layout, Slips, TrackExtent
 
 # Which cylinders take their heads in falling order, so that a cylinder change keeps its head.
 NEVER_REVERSED: Final = 0
@@ -95,7 +95,7 @@ class Zone:
             return self.sparing.place_of(address) + shift
         return self.sparing.place_of(address + shift)
 
-    def run_of(self, lba: int, offset: int) -> Run:
+    def run_of(self, lba: int, offset: int) -> TrackExtent:
         """The run that holds `lba`, which is the zone's `offset`-th sector."""
         slips, sparing = self._slips, self.sparing
         address = offset + self.reserved
@@ -111,7 +111,7 @@ class Zone:
         )
         return self.run_at(place - before, lba - before, lba + after)
 
-    def run_at(self, place: int, first: int, end: int) -> Run:
+    def run_at(self, place: int, first: int, end: int) -> TrackExtent:
         track = place // self.per_track
         sector = place - track * self.per_track
         crossed = track // self.heads
@@ -124,7 +124,7 @@ class Zone:
         angle = turns - floor(turns)  # `%` is slow on thousands of turns
         if self.reversal and (crossed if self.reversal == ODD_IN_ZONE else cylinder) & 1:
             head = self.heads - 1 - head
-        return Run(first, end, cylinder, head, angle, self.per_track)
+        return TrackExtent(first, end, cylinder, head, angle, self.per_track)
 
 
 class ZonedLayout(Layout):
@@ -140,9 +140,9 @@ class ZonedLayout(Layout):
         self._slice = total // _SLICES + 1
         self._zone_at = [bisect_right(self.firsts, n * self._slice) - 1 for n in range(_SLICES)]
         # A request asks about its own track and the next again and again.
-        self._latest = self._earlier = Run(0, 0, 0, 0, 0.0, 1)
+        self._latest = self._earlier = TrackExtent(0, 0, 0, 0, 0.0, 1)
 
-    def formatted(self, lba: int) -> Run:
+    def formatted(self, lba: int) -> TrackExtent:
         if self._latest.first <= lba < self._latest.end:
             return self._latest
         if self._earlier.first <= lba < self._earlier.end:

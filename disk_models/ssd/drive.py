@@ -11,7 +11,7 @@ from typing import Final
 
 from disk_models.base import DiskModel, Request
 from disk_models.ssd.flash import Flash
-from disk_models.ssd.space import Space
+from disk_models.ssd.space import FlashSpace
 from disk_models.streams import MOST_STREAMS, Streams
 
 _SEND: Final = 0
@@ -31,7 +31,7 @@ class Command:
         self.sequential = False
 
 
-class Turns:
+class CommandTimes:
     """The time for which a command has the controller to itself."""
 
     def __init__(self, random_ns: int, sequential_ns: int) -> None:
@@ -45,7 +45,7 @@ class Ssd(DiskModel):
         capacity: int,
         queue_depth: int,
         flash: Flash,
-        space: Space,
+        space: FlashSpace,
         controller_ns: int,
         link_command_ns: int,
         link_ns_per_sector: float,
@@ -54,8 +54,8 @@ class Ssd(DiskModel):
         protected: bool,
         discard_ns: int,
         flush_ns: int,
-        read_turns: Turns,
-        write_turns: Turns,
+        read_times: CommandTimes,
+        write_times: CommandTimes,
     ) -> None:
         super().__init__(capacity, queue_depth)
         self._flash = flash
@@ -68,8 +68,8 @@ class Ssd(DiskModel):
         self._protected = protected
         self._discard_ns = discard_ns
         self._flush_ns = flush_ns
-        self._read_turns = read_turns
-        self._write_turns = write_turns
+        self._read_times = read_times
+        self._write_times = write_times
         self._controller_free_at = 0
         self._saved_mark = 0  # the map is saved for the writes up to here, by `_saved_at`
         self._saved_at = 0
@@ -86,12 +86,12 @@ class Ssd(DiskModel):
         op = request.op
         if op == "read":
             sequential = self._reads.follow(request.lba, request.sectors) > 0
-            self._read(request, sequential, self._decode(self._read_turns, sequential, now))
+            self._read(request, sequential, self._decode(self._read_times, sequential, now))
         elif op == "write":
             command = Command(request, _BUFFER)
             command.sequential = self._writes.follow(request.lba, request.sectors) > 0
             sent_at = self._send(request, now)
-            self._schedule(command, self._decode(self._write_turns, command.sequential, sent_at))
+            self._schedule(command, self._decode(self._write_times, command.sequential, sent_at))
         elif op == "flush":
             stage = _DONE if self._protected else _FLUSH
             self._schedule(Command(request, stage), now + self._controller_ns)
@@ -118,7 +118,7 @@ class Ssd(DiskModel):
                 self._receive(command)
             else:
                 command.flush_mark = self._flash.accepted
-                self._flash.hurry(now)
+                self._flash.flush_buffer(now)
                 self._flushes.append(command)
         if self._wanting_room:
             self._fill_buffer(now, completed)
@@ -126,11 +126,11 @@ class Ssd(DiskModel):
             self._save_map(self._flushes.popleft(), now, completed)
         return completed
 
-    def _decode(self, turns: Turns, sequential: bool, now: int) -> int:
+    def _decode(self, times: CommandTimes, sequential: bool, now: int) -> int:
         """When the controller has dealt with a command that reaches it now."""
-        turn_ns = turns.sequential_ns if sequential else turns.random_ns
-        if turn_ns:
-            now = self._controller_free_at = max(now, self._controller_free_at) + turn_ns
+        busy_ns = times.sequential_ns if sequential else times.random_ns
+        if busy_ns:
+            now = self._controller_free_at = max(now, self._controller_free_at) + busy_ns
         return now + self._controller_ns
 
     def _save_map(self, flush: Command, now: int, completed: list[Request]) -> None:

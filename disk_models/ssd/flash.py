@@ -72,7 +72,7 @@ class Flash:
         self._copies_owed += copies
         self._start_programs(now)
 
-    def hurry(self, now: int) -> None:
+    def flush_buffer(self, now: int) -> None:
         """Program all that has been accepted, without waiting for whole pages."""
         self._urgent = self.accepted
         self._start_programs(now)

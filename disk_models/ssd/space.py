@@ -30,7 +30,7 @@ def write_amplification(utilisation: float) -> float:
     return 1 / (1 - low)
 
 
-class Space:
+class FlashSpace:
     def __init__(self, capacity: int, spare: float, fill: float, block_sectors: int) -> None:
         self._physical = capacity * (1 + spare)
         self._block_sectors = block_sectors

@@ -6,14 +6,14 @@ from msgspec import Meta, Struct
 
 from disk_models.base import SECTOR_BYTES, DiskError
 from disk_models.schema import Gigabytes, Microseconds, Milliseconds, QueueDepth, Rate
-from disk_models.ssd.drive import Ssd, Turns
+from disk_models.ssd.drive import CommandTimes, Ssd
 from disk_models.ssd.flash import Flash
 from disk_models.ssd.slc import SlcCache
-from disk_models.ssd.space import Space
+from disk_models.ssd.space import FlashSpace
 
 _SECTORS_PER_KIB = 1024 // SECTOR_BYTES
 _DENSE_BITS = 4  # a block holds up to this many times less as SLC
-_Turn = Annotated[Microseconds, Meta(description="such a command has the controller to itself")]
+_BusyTime = Annotated[Microseconds, Meta(description="such a command has the controller to itself")]
 _CacheSize = Annotated[float, Meta(ge=0, le=1e6)]
 
 
@@ -46,10 +46,10 @@ class SsdSpec(Struct, frozen=True, kw_only=True):
     fill: Annotated[
         float, Meta(ge=0, le=1, description="share in use at the start; 1 is a full drive")
     ] = 0
-    random_read_us: _Turn = 0
-    sequential_read_us: _Turn = 0
-    random_write_us: _Turn = 0
-    sequential_write_us: _Turn = 0
+    random_read_us: _BusyTime = 0
+    sequential_read_us: _BusyTime = 0
+    random_write_us: _BusyTime = 0
+    sequential_write_us: _BusyTime = 0
     flush_us: Annotated[Microseconds, Meta(description="to save the map, if unprotected")] = 0
     slc_gb: Annotated[_CacheSize, Meta(description="size of the SLC cache; 0 for none")] = 0
     slc_full_gb: Annotated[_CacheSize, Meta(description="what a full drive keeps of it")] = 0
@@ -81,7 +81,7 @@ class SsdSpec(Struct, frozen=True, kw_only=True):
             capacity=capacity,
             queue_depth=self.queue_depth,
             flash=flash,
-            space=Space(capacity, float(self.spare), float(self.fill), block_sectors),
+            space=FlashSpace(capacity, float(self.spare), float(self.fill), block_sectors),
             controller_ns=round(self.controller_us * 1e3),
             link_command_ns=round(self.link_command_us * 1e3),
             link_ns_per_sector=SECTOR_BYTES * 1e3 / self.link_mb_s,
@@ -90,8 +90,8 @@ class SsdSpec(Struct, frozen=True, kw_only=True):
             protected=self.power_loss_protection,
             discard_ns=round(self.discard_us * 1e3),
             flush_ns=round(self.flush_us * 1e3),
-            read_turns=_turns(self.random_read_us, self.sequential_read_us),
-            write_turns=_turns(self.random_write_us, self.sequential_write_us),
+            read_times=_command_times(self.random_read_us, self.sequential_read_us),
+            write_times=_command_times(self.random_write_us, self.sequential_write_us),
         )
 
     def notes(self) -> list[str]:
@@ -116,5 +116,5 @@ class SsdSpec(Struct, frozen=True, kw_only=True):
         )
 
 
-def _turns(random_us: float, sequential_us: float) -> Turns:
-    return Turns(round(random_us * 1e3), round(sequential_us * 1e3))
+def _command_times(random_us: float, sequential_us: float) -> CommandTimes:
+    return CommandTimes(round(random_us * 1e3), round(sequential_us * 1e3))

@@ -18,7 +18,7 @@ _Share = Annotated[float, Meta(ge=0, le=1)]
 _Kibibytes = Annotated[int, Meta(ge=1, le=1 << 30)]
 
 
-class Sold(Struct, frozen=True, kw_only=True):
+class SaleLimits(Struct, frozen=True, kw_only=True):
     """The least and the most that the provider sells."""
 
     size_gib: Annotated[tuple[Amount, Amount], Meta(description="the sizes on sale")]
@@ -53,7 +53,7 @@ class VolumeSpec(Struct, frozen=True, kw_only=True):
     p99_ratio: TailRatio = 2
     transfer_mb_s: Annotated[Rate, Meta(description="data rate within one request")] = 500
     queue_depth: Annotated[QueueDepth, Meta(description="requests accepted at once")] = 64
-    sold: Sold | None = None
+    sold: SaleLimits | None = None
 
     def build(self, seed: int = 0) -> Volume:
         size = parse_size(self.size)
@@ -127,7 +127,7 @@ class VolumeSpec(Struct, frozen=True, kw_only=True):
         if self.credits is not None and not (self.burst_iops or self.burst_throughput):
             raise DiskError("credits: this kind of volume never bursts, so it has none; remove it")
 
-    def _require_on_sale(self, sold: Sold, gib: float) -> None:
+    def _require_on_sale(self, sold: SaleLimits, gib: float) -> None:
         smallest, largest = sold.size_gib
         if not smallest <= gib <= largest:
             raise DiskError(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gemdisk.analysis.arrays import Array, blocks
-from gemdisk.analysis.contest import find_contest
+from gemdisk.analysis.contention import find_contention
 from gemdisk.analysis.fluid import run_fluid
 from gemdisk.analysis.service import (
     Curve,
@@ -12,7 +12,7 @@ from gemdisk.analysis.service import (
     busy_time,
     ends_backlogged,
     is_cut_off,
-    level,
+    running_sums,
     served,
     service_start,
 )
@@ -45,7 +45,7 @@ class Sharing:
         del each
         self.periods = Periods(*(np.concatenate(columns.pop(0)) for _ in range(len(columns))))
         self.work = served(trace.requests)
-        self.contest = find_contest(
+        self.contention = find_contention(
             self.periods, self.owner, self.work, trace.start_ns, trace.end_ns
         )
         self.reserved = self._reserved_per_weight()
@@ -73,7 +73,7 @@ class Sharing:
         differs = (np.diff(periods.weight) != 0) | (self.owner[1:] != self.owner[:-1])
         first, last = np.append(True, differs), np.append(differs, True)
         weights = periods.weight[first]
-        _, times, weight = level(periods.start[first], periods.end[last], weights)
+        _, times, weight = running_sums(periods.start[first], periods.end[last], weights)
         work = self.work.at(times)
         steps = np.diff(work) / np.maximum(weight[:-1], weights.min())
         return Curve(work, np.append(0, np.cumsum(steps)))
@@ -90,8 +90,8 @@ class Service:
         requests = trace.requests_of(member)
         self._actual = served(requests)
         self.contested_bytes = 0.0
-        if sharing.contest:
-            elapsed = sharing.contest.elapsed
+        if sharing.contention:
+            elapsed = sharing.contention.elapsed
             for part in blocks(len(requests.complete)):
                 end = requests.complete[part]
                 start = service_start(requests.dispatch[part], end)

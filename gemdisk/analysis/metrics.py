@@ -8,7 +8,7 @@ import numpy as np
 from gemdisk.analysis.arrays import Array, percentiles
 from gemdisk.analysis.fairness import Service, Sharing, gini_index, jain_index
 from gemdisk.analysis.results import Metrics, Run
-from gemdisk.analysis.trace import LoadedTrace, Member
+from gemdisk.analysis.trace import LoadedTrace, TraceMember
 from gemdisk.core.units import SECTOR_BYTES
 
 _LAG_FIGURES = ("lag_max_bytes", "lag_max_ns", "lead_max_bytes", "lag_deviation_bytes", "wfi_bytes")
@@ -19,17 +19,17 @@ def sharing_of(trace: LoadedTrace) -> Sharing | None:
 
 
 def measure_run(trace: LoadedTrace, sharing: Sharing | None) -> Run:
-    applications = [_one(trace, sharing, member) for member in range(len(trace.members))]
+    applications = [_of_application(trace, sharing, member) for member in range(len(trace.members))]
     total = _total(trace)
-    contest = sharing.contest if sharing else None
+    contention = sharing.contention if sharing else None
     if sharing:
         worst = {name: max(getattr(app, name) for app in applications) for name in _LAG_FIGURES}
         total = replace(total, **worst)
-    if contest:
+    if contention:
         ratios = np.array(
             [
                 app.share / app.fair_share
-                for app, contender in zip(applications, contest.contenders, strict=True)
+                for app, contender in zip(applications, contention.contenders, strict=True)
                 if contender and app.share is not None and app.fair_share
             ]
         )
@@ -41,8 +41,8 @@ def measure_run(trace: LoadedTrace, sharing: Sharing | None) -> Run:
         settings=trace.settings,
         start_ns=trace.start_ns,
         end_ns=trace.end_ns,
-        contest_applications=contest.at_least if contest else 0,
-        contest_ns=round(contest.elapsed.y[-1]) if contest else 0,
+        contest_applications=contention.at_least if contention else 0,
+        contest_ns=round(contention.elapsed.y[-1]) if contention else 0,
         total=total,
         applications=applications,
         warnings=trace.warnings,
@@ -60,16 +60,16 @@ def latencies(trace: LoadedTrace, member: int | None = None) -> Array:
     return values
 
 
-def _one(trace: LoadedTrace, sharing: Sharing | None, member: int) -> Metrics:
+def _of_application(trace: LoadedTrace, sharing: Sharing | None, member: int) -> Metrics:
     sums = {name: float(column[member]) for name, column in trace.sums.items()}
-    metrics = _basic(trace, trace.members[member], sums, latencies(trace, member))
+    metrics = _from_sums(trace, trace.members[member], sums, latencies(trace, member))
     if sharing is None:
         return metrics
-    service, contest = Service(sharing, member), sharing.contest
+    service, contention = Service(sharing, member), sharing.contention
     share = fair_share = None
-    if contest and contest.entitled[member] > 0:
-        share = service.contested_bytes / contest.bytes
-        fair_share = float(contest.entitled[member]) / contest.bytes
+    if contention and contention.entitled[member] > 0:
+        share = service.contested_bytes / contention.bytes
+        fair_share = float(contention.entitled[member]) / contention.bytes
     ahead, behind, deviation, worst_case = service.lag_figures()
     return replace(
         metrics,
@@ -85,7 +85,7 @@ def _one(trace: LoadedTrace, sharing: Sharing | None, member: int) -> Metrics:
 
 def _total(trace: LoadedTrace) -> Metrics:
     members = trace.members
-    everyone = Member(
+    everyone = TraceMember(
         key=("total", 1),
         pid=0,
         weight=sum(member.weight for member in members),
@@ -93,15 +93,15 @@ def _total(trace: LoadedTrace) -> Metrics:
         last_complete_ns=max((member.last_complete_ns for member in members), default=0),
     )
     sums = {name: float(column.sum()) for name, column in trace.sums.items()}
-    total = replace(_basic(trace, everyone, sums, latencies(trace)), pid=None)
+    total = replace(_from_sums(trace, everyone, sums, latencies(trace)), pid=None)
     if not len(trace.lateness):
         return total
     median, p99, worst = percentiles(trace.lateness, (50, 99, 100))
     return replace(total, late_p50_ns=median, late_p99_ns=p99, late_max_ns=worst)
 
 
-def _basic(
-    trace: LoadedTrace, member: Member, sums: Mapping[str, float], latency: Array
+def _from_sums(
+    trace: LoadedTrace, member: TraceMember, sums: Mapping[str, float], latency: Array
 ) -> Metrics:
     count = len(latency)
     first = max(member.first_arrival_ns, trace.start_ns)

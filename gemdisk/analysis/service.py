@@ -85,13 +85,13 @@ def _served_between(requests: Requests, rows: Array, left: int, right: int) -> t
         steps = np.zeros(len(times))
         steps[1::2] = size * ((end - start) / duration)
     else:
-        _, times, rate = level(start, end, size / duration)
+        _, times, rate = running_sums(start, end, size / duration)
         steps = np.append(0, np.maximum(rate[:-1], 0) * np.diff(times))
     distinct = np.diff(times, append=right + 1) > 0
     return times[distinct], np.cumsum(steps)[distinct]
 
 
-def level(start: Array, end: Array, *amounts: Array) -> tuple[Array, ...]:
+def running_sums(start: Array, end: Array, *amounts: Array) -> tuple[Array, ...]:
     """The order of all starts and ends, their times, and the open intervals' sums after each."""
     times = np.concatenate([start, end])
     order = np.argsort(times, kind="stable")

@@ -45,7 +45,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
 
-def feature(featured: list[Key], run: Run, most: int = MOST_FEATURED) -> None:
+def add_featured(featured: list[Key], run: Run, most: int = MOST_FEATURED) -> None:
     """Fill the free places among the applications that get rows and colours of their own."""
     known = set(featured)
     new = [key_of(app) for app in busiest(run) if key_of(app) not in known]
@@ -86,7 +86,7 @@ def detail_tables(comparison: Comparison, featured: Sequence[Key]) -> list[Table
         if "other" in table.figures:
             table.notes.append("Other is the drive's own queue, its overheads and injected delays.")
         if table.title == "Fairness":
-            table.notes.extend(_contest_notes(comparison.runs))
+            table.notes.extend(_contention_notes(comparison.runs))
             if any(_has_tiny_share(app) for group in groups for _, app in group):
                 table.notes.append(
                     "An application that asks for few bytes has a small share, and lowers the Jain "
@@ -128,7 +128,7 @@ def _has_tiny_share(app: Metrics) -> bool:
     return app.share is not None and app.share < (app.fair_share or 0) / 10
 
 
-def _contest_notes(runs: Iterable[Run]) -> list[str]:
+def _contention_notes(runs: Iterable[Run]) -> list[str]:
     spans: dict[str, list[str]] = {}
     for run in runs:
         count = run.contest_applications

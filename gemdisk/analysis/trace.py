@@ -13,7 +13,7 @@ Key = tuple[str, int]  # a name, and which application of that name in order of 
 
 
 @dataclass(frozen=True)
-class Member:
+class TraceMember:
     """An application of a trace. Its times span the whole trace, whatever the window."""
 
     key: Key
@@ -47,7 +47,7 @@ class LoadedTrace:
     start_ns: int
     end_ns: int
     counted: int
-    members: list[Member]  # in order of appearance
+    members: list[TraceMember]  # in order of appearance
     app: Array  # an index into `members`
     requests: Requests  # `sectors` is 0 where nothing moved: flushes, discards, failures
     weights: Array  # by `requests.weight_code`

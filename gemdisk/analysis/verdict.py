@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gemdisk.analysis.comparison import by_disk, key_of
 from gemdisk.analysis.figures import FIGURES, Figure
 from gemdisk.analysis.results import Comparison, Metrics, Run
-from gemdisk.analysis.tables import TIE, feature, ties, value_of
+from gemdisk.analysis.tables import TIE, add_featured, ties, value_of
 from gemdisk.analysis.trace import Key
 
 _LONGEST_NAME = 16
@@ -20,7 +20,7 @@ _QUESTIONS = (
     ("deadlines", "Most deadlines met"),
 )
 
-Entrant = tuple[Run, Metrics]
+Candidate = tuple[Run, Metrics]
 
 
 class Finding(NamedTuple):
@@ -45,7 +45,7 @@ def findings(comparison: Comparison) -> list[Finding]:
     found = [
         finding._replace(heading=f"{finding.heading} on {name}") if len(disks) > 1 else finding
         for name, rivals in disks.items()
-        for finding in _among(rivals.runs)
+        for finding in _findings_among(rivals.runs)
     ]
     return [*found, _about_seeds(comparison.runs[0].seeds)] if found else []
 
@@ -60,32 +60,32 @@ def _spread(metrics: Metrics, others: Sequence[Metrics]) -> Metrics:
     return replace(metrics, spread=spread or None)
 
 
-def _among(runs: Sequence[Run]) -> list[Finding]:
+def _findings_among(runs: Sequence[Run]) -> list[Finding]:
     found = []
     for name, heading in _QUESTIONS:
-        found.append(_judge(heading, FIGURES[name], [(run, run.total) for run in runs]))
+        found.append(_find_winner(heading, FIGURES[name], [(run, run.total) for run in runs]))
         if name == _TAIL:
             found += [
-                _judge(f"Lowest p99 for {_short(entrants[0][1].label)}", FIGURES[name], entrants)
-                for entrants in _by_application(runs)
+                _find_winner(f"Lowest p99 for {_short(group[0][1].label)}", FIGURES[name], group)
+                for group in _by_application(runs)
             ]
     return [finding for finding in found if finding]
 
 
-def _by_application(runs: Sequence[Run]) -> list[list[Entrant]]:
+def _by_application(runs: Sequence[Run]) -> list[list[Candidate]]:
     """Of the busiest, and none if there is only one."""
     featured: list[Key] = []
     for run in runs:
-        feature(featured, run)
+        add_featured(featured, run)
     apps = [(run, app) for run in runs for app in run.applications]
     groups = [[(run, app) for run, app in apps if key_of(app) == key] for key in featured]
     return groups if len(groups) > 1 else []
 
 
-def _judge(heading: str, figure: Figure, entrants: Sequence[Entrant]) -> Finding | None:
+def _find_winner(heading: str, figure: Figure, candidates: Sequence[Candidate]) -> Finding | None:
     ranked = sorted(
-        (entrant for entrant in entrants if value_of(figure, entrant[1]) is not None),
-        key=lambda entrant: figure.of(entrant[1]) or 0,
+        (candidate for candidate in candidates if value_of(figure, candidate[1]) is not None),
+        key=lambda candidate: figure.of(candidate[1]) or 0,
         reverse=figure.better == "higher",
     )
     if len(ranked) < 2:

@@ -50,7 +50,7 @@ class Cgroups:
         return group
 
 
-class Nesting:
+class HierarchicalWeights:
     """Keeps the `weight` of applications in cgroups at what the tree leaves to each."""
 
     def __init__(self) -> None:

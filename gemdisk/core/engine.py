@@ -20,7 +20,7 @@ from typing import cast
 
 from disk_models.base import DiskModel
 from gemdisk.core.applications import Application
-from gemdisk.core.cgroups import Nesting
+from gemdisk.core.cgroups import HierarchicalWeights
 from gemdisk.core.merging import Merging
 from gemdisk.core.request import Request
 from gemdisk.core.throttle import Throttle
@@ -49,7 +49,7 @@ class Engine:
         self._chosen_ahead: Request | None = None
         self._merging = Merging()
         self._throttle = Throttle()
-        self._nesting = Nesting()
+        self._cgroup_weights = HierarchicalWeights()
         self._opening_at = NEVER  # when a limit next lets a request through
         self._alters_requests = False  # some request has been merged or has met a limit
 
@@ -126,7 +126,7 @@ class Engine:
     def _regulate(self, request: Request, now: int) -> None:
         self._alters_requests = True
         if request.app.cgroup is not None:
-            self._nesting.arrive(request.app, self.scheduler.walks_cgroups, now)
+            self._cgroup_weights.arrive(request.app, self.scheduler.walks_cgroups, now)
         self._submitted -= 1  # it is numbered when the scheduler gets it
         self._throttle.add(request, now)
         self._admit_passed(now)

@@ -1,6 +1,6 @@
 """Limits on an application's rates, which hold its requests back before any scheduler sees them.
 
-Each direction has a gate that requests pass in order, as soon as time has paid for them. Unused
+Each direction has a limiter that requests pass in order, as soon as time has paid for them. Unused
 time is saved for 100 ms, as under Linux's io.max. So is the time that a request then spends waiting
 for the drive, or a program that waits for each request would stay short of its limit.
 """
@@ -18,7 +18,7 @@ _LEAST_IOPS: Final = 0.001
 _MOST_IOPS: Final = 1e12
 
 
-class Gate:
+class Limiter:
     """The limits on one application's reads, or on its writes. Zero is no limit."""
 
     def __init__(self) -> None:
@@ -64,20 +64,20 @@ class Gate:
 
 class Limits:
     def __init__(self) -> None:
-        self.reads = Gate()
-        self.writes = Gate()
+        self.reads = Limiter()
+        self.writes = Limiter()
 
     def configure(self, name: str, value: str | float, where: str) -> None:
         """Set one of `LIMIT_NAMES`. As in Linux, ``max`` or 0 lifts it."""
-        gate = self.reads if name.startswith("r") else self.writes
+        limiter = self.reads if name.startswith("r") else self.writes
         text = str(value).strip().lower()
         text = "0" if text == "max" else text
         if name.endswith("iops"):
-            gate.iops = _parse_iops(text, where)
+            limiter.iops = _parse_iops(text, where)
         elif isinstance(value, float):
-            gate.bytes_per_second = float(ceil(parse_number(value, where, 0, 1e18)))
+            limiter.bytes_per_second = float(ceil(parse_number(value, where, 0, 1e18)))
         else:
-            gate.bytes_per_second = float(parse_size(text.removesuffix("/s"), where))
+            limiter.bytes_per_second = float(parse_size(text.removesuffix("/s"), where))
 
 
 def _parse_iops(text: str, where: str) -> float:

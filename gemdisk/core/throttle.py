@@ -1,10 +1,10 @@
-"""The requests that wait at gates (see `limits`): their application's, then each cgroup's above."""
+"""The requests that wait at a `Limiter`: their application's, then each cgroup's above."""
 
 from collections import deque
 from heapq import heappop, heappush
 
 from gemdisk.core.applications import Application
-from gemdisk.core.limits import Gate
+from gemdisk.core.limits import Limiter
 from gemdisk.core.request import Request
 from schedulers.base import NEVER
 
@@ -13,13 +13,14 @@ class Throttle:
     """A request's `arrival_ns` moves on as it waits here, and `limited_ns` says by how much."""
 
     def __init__(self) -> None:
-        self._lines: dict[Gate, deque[tuple[Request, list[Gate]]]] = {}  # with the gates to come
-        self._openings: list[tuple[int, int, Gate]] = []
+        # Each request waits with the limiters that are still to come.
+        self._lines: dict[Limiter, deque[tuple[Request, list[Limiter]]]] = {}
+        self._openings: list[tuple[int, int, Limiter]] = []
         self._planned = 0  # breaks ties
         self._passed: list[Request] = []
 
     def add(self, request: Request, now: int) -> None:
-        self._approach(request, _gates(request.app, request.op), now)
+        self._approach(request, _limiters(request.app, request.op), now)
 
     def next_opening(self) -> int:
         return self._openings[0][0] if self._openings else NEVER
@@ -32,51 +33,51 @@ class Throttle:
 
     def limits_changed(self, now: int) -> None:
         self._openings = []
-        for gate in self._lines:
-            self._plan(gate, now)
+        for limiter in self._lines:
+            self._plan(limiter, now)
 
     def complete(self, request: Request, now: int) -> None:
-        for gate in _gates(request.app, request.op):
-            gate.served_in(now - request.arrival_ns)
+        for limiter in _limiters(request.app, request.op):
+            limiter.served_in(now - request.arrival_ns)
         request.arrival_ns -= request.limited_ns
 
-    def _approach(self, request: Request, gates: list[Gate], now: int) -> None:
-        for index, gate in enumerate(gates):
-            line = self._lines.get(gate)
+    def _approach(self, request: Request, limiters: list[Limiter], now: int) -> None:
+        for index, limiter in enumerate(limiters):
+            line = self._lines.get(limiter)
             if line is not None:
-                line.append((request, gates[index + 1 :]))
+                line.append((request, limiters[index + 1 :]))
                 return
-            if gate.is_limiting():
-                self._lines[gate] = deque([(request, gates[index + 1 :])])
-                self._plan(gate, now)
+            if limiter.is_limiting():
+                self._lines[limiter] = deque([(request, limiters[index + 1 :])])
+                self._plan(limiter, now)
                 return
         self._passed.append(request)
 
-    def _plan(self, gate: Gate, at: int) -> None:
-        first = self._lines[gate][0][0]
+    def _plan(self, limiter: Limiter, at: int) -> None:
+        first = self._lines[limiter][0][0]
         self._planned += 1
-        at = max(at, gate.opens_at(first.sectors, first.arrival_ns))
-        heappush(self._openings, (at, self._planned, gate))
+        at = max(at, limiter.opens_at(first.sectors, first.arrival_ns))
+        heappush(self._openings, (at, self._planned, limiter))
 
-    def _open(self, gate: Gate, now: int) -> None:
-        line = self._lines[gate]
+    def _open(self, limiter: Limiter, now: int) -> None:
+        line = self._lines[limiter]
         request, further = line.popleft()
-        gate.charge(request.sectors, now > request.arrival_ns, now)
+        limiter.charge(request.sectors, now > request.arrival_ns, now)
         request.limited_ns += now - request.arrival_ns
         request.arrival_ns = now
         if line:
-            self._plan(gate, now)
+            self._plan(limiter, now)
         else:
-            del self._lines[gate]
+            del self._lines[limiter]
         self._approach(request, further, now)
 
 
-def _gates(app: Application, op: str) -> list[Gate]:
-    gates = []
+def _limiters(app: Application, op: str) -> list[Limiter]:
+    limiters = []
     holder: Application | None = app
     while holder is not None:
         if holder.limits is not None:
-            gates.append(holder.limits.reads if op == "read" else holder.limits.writes)
+            limiters.append(holder.limits.reads if op == "read" else holder.limits.writes)
         above = holder.cgroup.parent if holder.cgroup is not None else None
         holder = above.holder if above is not None else None
-    return gates
+    return limiters

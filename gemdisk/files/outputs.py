@@ -47,7 +47,7 @@ def write_output(path: FilePath, text: Iterable[str], *, force: bool) -> None:
     """All of the text, or nothing."""
     check_output(path, force=force)
     try:
-        with drafted(path) as draft, open(draft, "wb") as file:
+        with written_atomically(path) as draft, open(draft, "wb") as file:
             file.writelines(map(str.encode, text))
     except BrokenPipeError:
         raise
@@ -56,7 +56,7 @@ def write_output(path: FilePath, text: Iterable[str], *, force: bool) -> None:
 
 
 @contextmanager
-def drafted(path: FilePath) -> Iterator[str]:
+def written_atomically(path: FilePath) -> Iterator[str]:
     """A path to write, which takes the name `path` on success. Failure leaves what was there."""
     target = os.path.realpath(path)
     folder = os.path.dirname(target)

@@ -12,7 +12,7 @@ LATE_NS: Final = 1_000_000
 
 
 @dataclass(frozen=True)
-class Spread:
+class Percentiles:
     count: int
     mean_ns: float
     p50_ns: int
@@ -39,9 +39,9 @@ class ReplayResult:
     most_in_flight: int
     late_requests: int  # by more than a millisecond
     final_lateness_ns: int  # of the last request: the drift
-    lateness: Spread  # from when a request was due to its system call
-    latency: Spread  # of the system call
-    latency_by_op: dict[str, Spread]
+    lateness: Percentiles  # from when a request was due to its system call
+    latency: Percentiles  # of the system call
+    latency_by_op: dict[str, Percentiles]
     warnings: list[str]
 
     def to_dict(self) -> dict[str, Any]:
@@ -78,6 +78,6 @@ class Measurements:
         self.moved[op] += issued.record.sectors * SECTOR_BYTES
 
 
-def spread(histogram: Histogram) -> Spread:
+def percentiles_of(histogram: Histogram) -> Percentiles:
     p50, p95, p99 = map(histogram.percentile, (50, 95, 99))
-    return Spread(histogram.count, histogram.mean(), p50, p95, p99, histogram.most)
+    return Percentiles(histogram.count, histogram.mean(), p50, p95, p99, histogram.most)

@@ -15,7 +15,7 @@ from gemdisk.errors import GemdiskError
 from gemdisk.files.outputs import check_output, same_file
 from gemdisk.options.settings import Settings
 from gemdisk.replay.issuer import MOST_THREADS, Issued, Issuer
-from gemdisk.replay.result import LATE_NS, Measurements, ReplayResult, spread
+from gemdisk.replay.result import LATE_NS, Measurements, ReplayResult, percentiles_of
 from gemdisk.replay.target import Target, holds_data
 from gemdisk.traces.options import PlaybackOptions
 from gemdisk.traces.reading import open_trace
@@ -193,9 +193,11 @@ class _Replay:
             most_in_flight=issuer.most_in_flight,
             late_requests=measured.late,
             final_lateness_ns=measured.final_lateness_ns,
-            lateness=spread(measured.lateness),
-            latency=spread(measured.latency),
-            latency_by_op={op: spread(each) for op, each in sorted(measured.latency_by_op.items())},
+            lateness=percentiles_of(measured.lateness),
+            latency=percentiles_of(measured.latency),
+            latency_by_op={
+                op: percentiles_of(each) for op, each in sorted(measured.latency_by_op.items())
+            },
             warnings=[*self._warnings, *self._closing_warnings(target, issuer)],
         )
 

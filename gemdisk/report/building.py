@@ -5,7 +5,7 @@ from typing import Any
 
 from gemdisk.analysis.fairness import Sharing
 from gemdisk.analysis.results import Comparison, Run
-from gemdisk.analysis.tables import feature
+from gemdisk.analysis.tables import add_featured
 from gemdisk.analysis.thresholds import Failure
 from gemdisk.analysis.trace import Key, LoadedTrace
 from gemdisk.files.outputs import check_output, write_output
@@ -24,7 +24,7 @@ class ReportBuilder:
         self._charts: list[dict[str, Any]] = []
 
     def add(self, trace: LoadedTrace, sharing: Sharing | None, run: Run) -> None:
-        feature(self._featured, run)
+        add_featured(self._featured, run)
         self._charts.append(reduce_trace(trace, sharing, self._featured, self._points_each))
 
     def write(self, comparison: Comparison, failures: Sequence[Failure] = ()) -> None:

@@ -45,7 +45,7 @@ class Input(AbstractContextManager["Input"]):
         """The settings that the input itself asks for."""
         return Settings()
 
-    def promises(self, settings: Settings) -> AppSettings:
+    def header_settings(self, settings: Settings) -> AppSettings:
         """What a trace's header must say of each application, since its rows will not."""
         return {}
 
@@ -82,15 +82,15 @@ class WorkloadInput(Input):
             queue_depth=own.queue_depth,
         )
 
-    def promises(self, settings: Settings) -> AppSettings:
-        promises = {}
+    def header_settings(self, settings: Settings) -> AppSettings:
+        by_name = {}
         for spec in self.workload.applications:
             shared = spec.settings | settings.apps.get(spec.name, {})
             shared = {key: shared[key] for key in _SETTINGS_WITHOUT_A_COLUMN if key in shared}
             for copy in range(spec.count if shared else 0):
                 name = copy_name(spec.name, copy, spec.count)
-                promises[name] = shared | settings.apps.get(name, {})
-        return promises
+                by_name[name] = shared | settings.apps.get(name, {})
+        return by_name
 
     def open(self, device: Device, settings: Settings, end_ns: int, progress: Progress) -> Source:
         return launch_workload(self.workload, device.capacity, settings, end_ns)
@@ -102,16 +102,16 @@ class FioInput(Input):
         self.sections = sections
         self._jobs, self._warnings = read_jobs(sections, name)
 
-    def promises(self, settings: Settings) -> AppSettings:
-        promises: AppSettings = {}
+    def header_settings(self, settings: Settings) -> AppSettings:
+        by_name: AppSettings = {}
         for job in self._jobs:
             for copy in range(job.count):
                 app = Application(0, copy_name(job.name, copy, job.count))
                 prioritise(app, job, settings)
                 if app.service_class != "normal":
                     given = settings.apps.get(app.name, {})
-                    promises[app.name] = given | {"class": app.service_class}
-        return promises
+                    by_name[app.name] = given | {"class": app.service_class}
+        return by_name
 
     def open(self, device: Device, settings: Settings, end_ns: int, progress: Progress) -> Source:
         source = launch_jobs(self._jobs, self.name, device.capacity, settings, end_ns)

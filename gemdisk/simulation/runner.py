@@ -9,7 +9,7 @@ from gemdisk.core.engine import Engine
 from gemdisk.core.request import Request
 from gemdisk.core.summary import Summary, summarize
 from gemdisk.errors import GemdiskError
-from gemdisk.files.outputs import check_output, drafted
+from gemdisk.files.outputs import check_output, written_atomically
 from gemdisk.options.disks import load_disk
 from gemdisk.options.idle_faults import idle_faults
 from gemdisk.options.scheduling import ignored_settings, powerless_weights
@@ -18,7 +18,7 @@ from gemdisk.simulation.driver import Driver
 from gemdisk.simulation.inputs import FioInput, Input, InputArgument, Progress, load_input
 from gemdisk.traces.layout import header_row
 from gemdisk.traces.writer import TraceWriter
-from gemdisk.workloads.agenda import Agenda, RunWatcher
+from gemdisk.workloads.event_loop import EventLoop, RunWatcher
 from schedulers.base import NEVER
 
 _EVENTS_PER_LOOK = 20_000  # between looks at progress and at the trace file's health
@@ -64,12 +64,12 @@ def run_simulation(
             check_output(trace, force=force, inputs=filter(os.path.isfile, inputs))
         source = loaded.open(engine.disk, settings, end_ns, progress)
         stack.callback(source.close)
-        if isinstance(source, Agenda):
+        if isinstance(source, EventLoop):
             source.on_run = on_run
         driver = Driver(source, engine, end_ns)
         driver.on_request = on_request
         if trace is not None:
-            header = _with_promises(described, loaded, settings, notes)
+            header = _with_app_settings(described, loaded, settings, notes)
             whole = _whole_trace(
                 os.fspath(trace), header, force, engine.scheduler.largest_merge() > 0
             )
@@ -83,11 +83,11 @@ def run_simulation(
     return summarize(driver.tally, described, [*notes, *source.warnings], None, ran_out_at)
 
 
-def _with_promises(
+def _with_app_settings(
     described: dict[str, str], loaded: Input, settings: Settings, notes: list[str]
 ) -> dict[str, str]:
-    promised = replace(settings, apps=settings.apps | loaded.promises(settings)).describe()
-    header = described | promised
+    with_apps = replace(settings, apps=settings.apps | loaded.header_settings(settings)).describe()
+    header = described | with_apps
     if header == described or len(header_row(header, live=False)) <= _LONGEST_HEADER:
         return header
     notes.append(
@@ -102,7 +102,7 @@ def _whole_trace(
     path: str, described: Mapping[str, str], force: bool, merges: bool
 ) -> Iterator[TraceWriter]:
     """The trace takes its name only once whole, so a failed run leaves what was there before."""
-    with drafted(path) as draft:
+    with written_atomically(path) as draft:
         with closing(TraceWriter(draft, described, force=force, merges=merges)) as writer:
             yield writer
         if writer.error:

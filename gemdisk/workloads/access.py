@@ -1,10 +1,10 @@
 """What an application reads or writes next, and where."""
 
-from gemdisk.workloads.distributions import Distribution, Draws, Fixed, sectors_in
+from gemdisk.workloads.distributions import Distribution, Fixed, RandomStream, sectors_in
 from gemdisk.workloads.spec import PAGE_SECTORS, AccessSpec
 
 
-class Run:
+class SequentialRun:
     """Sectors to be read or written in order, `step` at a time. Most runs are one request."""
 
     def __init__(self) -> None:
@@ -20,7 +20,7 @@ class Run:
 class Access:
     """One pattern within one stretch of the disk."""
 
-    def __init__(self, spec: AccessSpec, first: int, end: int, draws: Draws) -> None:
+    def __init__(self, spec: AccessSpec, first: int, end: int, draws: RandomStream) -> None:
         self.name = spec.name
         self.share = spec.share
         self.every = spec.every
@@ -39,7 +39,7 @@ class Access:
         self._next = end  # so that the first run starts the span afresh
         self._draws = draws
 
-    def begin(self, run: Run) -> None:
+    def begin(self, run: SequentialRun) -> None:
         draws = self._draws
         span = self._end - self._first
         run.name = self.name
@@ -67,7 +67,7 @@ class Access:
 class Mix:
     """Chooses among an application's patterns, run by run."""
 
-    def __init__(self, accesses: list[Access], draws: Draws) -> None:
+    def __init__(self, accesses: list[Access], draws: RandomStream) -> None:
         self._drawn = [access for access in accesses if not access.every]
         self._regular = [access for access in accesses if access.every]
         self._draws = draws

@@ -3,7 +3,7 @@
 from typing import Final
 
 from gemdisk.errors import GemdiskError
-from gemdisk.workloads.distributions import Draws
+from gemdisk.workloads.distributions import RandomStream
 from gemdisk.workloads.spec import Phase
 from schedulers.base import NEVER
 
@@ -11,7 +11,9 @@ _MOST_EMPTY_PHASES: Final = 1_000_000
 
 
 class Arrivals:
-    def __init__(self, phases: tuple[Phase, ...], repeat: bool, draws: Draws, where: str) -> None:
+    def __init__(
+        self, phases: tuple[Phase, ...], repeat: bool, draws: RandomStream, where: str
+    ) -> None:
         self.burst = 1
         self._phases = phases
         self._repeat = repeat

@@ -17,7 +17,7 @@ def sectors_in(size: int) -> int:
     return max(1, (size + SECTOR_BYTES // 2) // SECTOR_BYTES)
 
 
-class Draws:
+class RandomStream:
     """One named stream of random numbers, the same in every Python release."""
 
     def __init__(self, name: str) -> None:
@@ -48,12 +48,12 @@ class Distribution:
     def __init__(self, least: int) -> None:
         self.least = least
 
-    def draw(self, draws: Draws) -> int:
+    def draw(self, draws: RandomStream) -> int:
         raise NotImplementedError
 
 
 class Fixed(Distribution):
-    def draw(self, draws: Draws) -> int:
+    def draw(self, draws: RandomStream) -> int:
         return self.least
 
 
@@ -63,7 +63,7 @@ class Choice(Distribution):
         self._values = values
         self._bounds = list(accumulate(weights))
 
-    def draw(self, draws: Draws) -> int:
+    def draw(self, draws: RandomStream) -> int:
         return self._values[bisect_right(self._bounds, draws.uniform() * self._bounds[-1])]
 
 
@@ -75,7 +75,7 @@ class Uniform(Distribution):
         self._step = step
         self._count = (most - least) // step + 1
 
-    def draw(self, draws: Draws) -> int:
+    def draw(self, draws: RandomStream) -> int:
         return self.least + draws.below(self._count) * self._step
 
 
@@ -84,7 +84,7 @@ class Exponential(Distribution):
         super().__init__(0)
         self._mean = float(mean)
 
-    def draw(self, draws: Draws) -> int:
+    def draw(self, draws: RandomStream) -> int:
         return _whole(self._mean * draws.exponential())
 
 
@@ -96,7 +96,7 @@ class Normal(Distribution):
         self._mean = float(mean)
         self._deviation = float(deviation)
 
-    def draw(self, draws: Draws) -> int:
+    def draw(self, draws: RandomStream) -> int:
         return _whole(self._mean + self._deviation * draws.normal())
 
 
@@ -109,7 +109,7 @@ class Lognormal(Distribution):
         self._mu = math.log(float(mean)) - variance / 2.0
         self._sigma = math.sqrt(variance)
 
-    def draw(self, draws: Draws) -> int:
+    def draw(self, draws: RandomStream) -> int:
         return _whole(math.exp(self._mu + self._sigma * draws.normal()))
 
 

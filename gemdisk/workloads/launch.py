@@ -6,48 +6,50 @@ from gemdisk.core.units import SECTOR_BYTES, format_size
 from gemdisk.errors import GemdiskError, suggest
 from gemdisk.options.settings import Settings
 from gemdisk.workloads.access import Access, Mix
-from gemdisk.workloads.agenda import Agenda, Program
 from gemdisk.workloads.arrivals import Arrivals
-from gemdisk.workloads.distributions import Draws, sectors_in
+from gemdisk.workloads.distributions import RandomStream, sectors_in
+from gemdisk.workloads.event_loop import EventLoop, Program
 from gemdisk.workloads.programs import ClosedLoop, OpenLoop
 from gemdisk.workloads.spec import PAGE_SECTORS, AccessSpec, ApplicationSpec, Workload
 from schedulers.base import NEVER
 
 
-def launch_workload(workload: Workload, capacity: int, settings: Settings, end_ns: int) -> Agenda:
+def launch_workload(
+    workload: Workload, capacity: int, settings: Settings, end_ns: int
+) -> EventLoop:
     _check_it_ends(workload, end_ns)
-    agenda = Agenda(workload.source, end_ns, workload.until_first)
+    events = EventLoop(workload.source, end_ns, workload.until_first)
     cgroups = Cgroups(settings.apps)
     for spec in workload.applications:
         for copy in range(spec.count):
-            app = new_application(agenda, spec.name, copy, spec.count)
+            app = new_application(events, spec.name, copy, spec.count)
             cgroups.place(app)
             app.configure(spec.settings, workload.source)
             settings.configure(app, spec.name, app.name)
-            program = _program(agenda, app, spec, copy, capacity, settings.seed)
-            agenda.programs.append(program)
-            agenda.wake_at(program.start_ns + copy * spec.stagger_ns, program)
+            program = _program(events, app, spec, copy, capacity, settings.seed)
+            events.programs.append(program)
+            events.wake_at(program.start_ns + copy * spec.stagger_ns, program)
     check_names(
-        agenda, [*(spec.name for spec in workload.applications), *cgroups.paths()], settings
+        events, [*(spec.name for spec in workload.applications), *cgroups.paths()], settings
     )
-    return agenda
+    return events
 
 
-def new_application(agenda: Agenda, name: str, copy: int, count: int) -> Application:
-    return Application(len(agenda.programs), copy_name(name, copy, count))
+def new_application(events: EventLoop, name: str, copy: int, count: int) -> Application:
+    return Application(len(events.programs), copy_name(name, copy, count))
 
 
 def copy_name(name: str, copy: int, count: int) -> str:
     return name if count == 1 else f"{name}-{copy + 1}"
 
 
-def check_names(agenda: Agenda, groups: list[str], settings: Settings) -> None:
+def check_names(events: EventLoop, groups: list[str], settings: Settings) -> None:
     """A weight for a misspelt name would silently do nothing."""
-    known = {*groups, *(program.app.name for program in agenda.programs)}
+    known = {*groups, *(program.app.name for program in events.programs)}
     for name in settings.apps:
         if name not in known:
             hint = suggest(name, groups[:50])
-            raise GemdiskError(f"{agenda.name} has no application {name!r}; {hint}")
+            raise GemdiskError(f"{events.name} has no application {name!r}; {hint}")
 
 
 def _check_it_ends(workload: Workload, end_ns: int) -> None:
@@ -61,20 +63,20 @@ def _check_it_ends(workload: Workload, end_ns: int) -> None:
 
 
 def _program(
-    agenda: Agenda, app: Application, spec: ApplicationSpec, copy: int, capacity: int, seed: int
+    events: EventLoop, app: Application, spec: ApplicationSpec, copy: int, capacity: int, seed: int
 ) -> Program:
     # Separate streams, so that what is asked for does not depend on the order of completions.
-    places, delays, times = (Draws(f"{seed}/{app.name}/{use}") for use in "pdt")
-    where = f"{agenda.name}: application {app.name}"
+    places, delays, times = (RandomStream(f"{seed}/{app.name}/{use}") for use in "pdt")
+    where = f"{events.name}: application {app.name}"
     accesses = [
         Access(access, *_place(spec, access, copy, capacity, where), places)
         for access in spec.accesses
     ]
     mix = Mix(accesses, places)
     if not spec.phases:
-        return ClosedLoop(agenda, app, spec, mix, delays)
+        return ClosedLoop(events, app, spec, mix, delays)
     return OpenLoop(
-        agenda, app, spec, mix, delays, Arrivals(spec.phases, spec.repeat, times, where)
+        events, app, spec, mix, delays, Arrivals(spec.phases, spec.repeat, times, where)
     )
 
 

@@ -11,10 +11,10 @@ from gemdisk.core.applications import Application
 from gemdisk.core.request import Request
 from gemdisk.core.units import format_duration
 from gemdisk.errors import GemdiskError
-from gemdisk.workloads.access import Mix, Run
-from gemdisk.workloads.agenda import MOST_WAITING, Agenda, Issuer, Program
+from gemdisk.workloads.access import Mix, SequentialRun
 from gemdisk.workloads.arrivals import Arrivals
-from gemdisk.workloads.distributions import Distribution, Draws
+from gemdisk.workloads.distributions import Distribution, RandomStream
+from gemdisk.workloads.event_loop import MOST_WAITING, EventLoop, Issuer, Program
 from gemdisk.workloads.readahead import ReadAhead
 from gemdisk.workloads.spec import ApplicationSpec
 from schedulers.base import NEVER
@@ -22,9 +22,14 @@ from schedulers.base import NEVER
 
 class ClosedLoop(Program):
     def __init__(
-        self, agenda: Agenda, app: Application, spec: ApplicationSpec, mix: Mix, delays: Draws
+        self,
+        events: EventLoop,
+        app: Application,
+        spec: ApplicationSpec,
+        mix: Mix,
+        delays: RandomStream,
     ) -> None:
-        super().__init__(agenda, app, spec.limits)
+        super().__init__(events, app, spec.limits)
         self.ends = spec.ends
         self.mix = mix
         self.delays = delays
@@ -65,14 +70,14 @@ class OpenLoop(ClosedLoop):
 
     def __init__(
         self,
-        agenda: Agenda,
+        events: EventLoop,
         app: Application,
         spec: ApplicationSpec,
         mix: Mix,
-        delays: Draws,
+        delays: RandomStream,
         arrivals: Arrivals,
     ) -> None:
-        super().__init__(agenda, app, spec, mix, delays)
+        super().__init__(events, app, spec, mix, delays)
         self._arrivals = arrivals
         self._arriving = True
         self._idle: list[Worker] = []
@@ -89,7 +94,7 @@ class OpenLoop(ClosedLoop):
                 self._arrive(now)
         time = NEVER if self.exhausted(now) else self._arrivals.next_time(self.stop_ns)
         if time < NEVER:
-            self.agenda.wake_at(time, self)
+            self.events.wake_at(time, self)
         else:
             self._arriving = False
             self._finish_if_done(now)
@@ -99,14 +104,14 @@ class OpenLoop(ClosedLoop):
 
     def run_ended(self, worker: "Worker", delay: int, now: int) -> None:
         if self._unclaimed and not self.exhausted(now):
-            self.agenda.waiting -= 1
+            self.events.waiting -= 1
             worker.due_ns = self._unclaimed.popleft()
             worker.rest(delay, now)
         else:
             self.retire(worker, now)
 
     def retire(self, worker: "Worker", now: int) -> None:
-        self.agenda.waiting -= 1 + len(self._unclaimed)
+        self.events.waiting -= 1 + len(self._unclaimed)
         self._unclaimed.clear()
         self.working -= 1
         self._idle.append(worker)
@@ -115,10 +120,10 @@ class OpenLoop(ClosedLoop):
     def _arrive(self, now: int) -> None:
         if self.exhausted(now):
             return
-        self.agenda.waiting += 1
-        if self.agenda.waiting > MOST_WAITING:
+        self.events.waiting += 1
+        if self.events.waiting > MOST_WAITING:
             raise GemdiskError(
-                f"{self.agenda.name}: the disk is overloaded: {MOST_WAITING:,} arrivals are "
+                f"{self.events.name}: the disk is overloaded: {MOST_WAITING:,} arrivals are "
                 f"waiting after {format_duration(now)}; lower the rate of {self.app.name} or of "
                 "the others, or shorten the run"
             )
@@ -141,8 +146,8 @@ class Worker(Issuer):
     def __init__(self, loop: ClosedLoop) -> None:
         super().__init__(loop)
         self.loop = loop
-        self.run = Run()
-        self.due_ns = loop.agenda.now
+        self.run = SequentialRun()
+        self.due_ns = loop.events.now
         self._run_sectors = 0
         self._owes_flush = False
 
@@ -184,11 +189,11 @@ class Worker(Issuer):
         if self.run.left:
             self.rest(delay, now)
             return
-        watcher = loop.agenda.on_run
+        watcher = loop.events.on_run
         if watcher is not None and watcher(
             loop.app, self.run.name, self._run_sectors, self.due_ns, now
         ):
-            loop.agenda.ended = True
+            loop.events.ended = True
         loop.run_ended(self, delay, now)
 
     def rest(self, delay: int, now: int) -> None:
@@ -196,7 +201,7 @@ class Worker(Issuer):
         if loop.exhausted(now):
             loop.retire(self, now)
         else:
-            loop.agenda.wake_at(min(now + delay, loop.stop_ns), self)
+            loop.events.wake_at(min(now + delay, loop.stop_ns), self)
 
 
 class BufferedWorker(Worker):

@@ -6,8 +6,8 @@ from typing import Any
 from gemdisk.core.applications import SETTING_NAMES, Application
 from gemdisk.core.units import parse_duration, parse_size
 from gemdisk.errors import GemdiskError
-from gemdisk.workloads.agenda import MOST_WAITING
 from gemdisk.workloads.distributions import Distribution, Fixed
+from gemdisk.workloads.event_loop import MOST_WAITING
 from gemdisk.workloads.fields import Fields
 from gemdisk.workloads.spec import (
     MOST_APPLICATIONS,

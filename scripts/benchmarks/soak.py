@@ -18,7 +18,7 @@ _WORKER = (sys.executable, "-I", "-S", Path(__file__).with_name("soak_worker.py"
 _SAMPLES = 100
 
 
-class _Crowd:
+class _Workers:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._seeds = count()
@@ -46,26 +46,26 @@ def mixed_processes(bench: Bench) -> Iterator[Figure]:
         gemdisk.mount(disk="ssd-sata", store=store, trace=trace) as disk,
         ThreadPoolExecutor(processes) as pool,
     ):
-        daemon, crowd = daemon_of(disk.path), _Crowd(disk.path)
+        daemon, workers = daemon_of(disk.path), _Workers(disk.path)
         try:
-            places = [pool.submit(crowd.keep_one_running) for _ in range(processes)]
+            places = [pool.submit(workers.keep_one_running) for _ in range(processes)]
             for _ in range(_SAMPLES):
                 time.sleep(seconds / _SAMPLES)
                 memory_mb.append(daemon.memory_info().rss / 1e6)
         finally:
-            crowd.stop.set()
+            workers.stop.set()
         for place in places:
             place.result()
     name = f"processes that verified their data in {seconds} s, {processes} at a time"
-    yield figure(name, len(crowd.verified), "", at_least(processes))
-    yield figure("processes that failed", len(crowd.failures), "", exactly(0))
+    yield figure(name, len(workers.verified), "", at_least(processes))
+    yield figure("processes that failed", len(workers.failures), "", exactly(0))
     yield figure("requests served", disk.summary().total.requests, "")
     tenth = _SAMPLES // 10
     early, late = median(memory_mb[tenth : 2 * tenth]), median(memory_mb[-tenth:])
     name = "daemon's memory in the last tenth of the run"
     yield figure(name, late, "MB", at_most_times(1.1), ("second tenth", early))
-    if crowd.failures:
-        raise MeasurementError(crowd.failures[0])
+    if workers.failures:
+        raise MeasurementError(workers.failures[0])
 
 
 MEASUREMENTS = (mixed_processes,)

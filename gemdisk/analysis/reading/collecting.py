@@ -8,14 +8,14 @@ import numpy as np
 
 from gemdisk.analysis.arrays import Array, blocks, factorize
 from gemdisk.analysis.reading.cells import LARGEST, Cells, mix
-from gemdisk.analysis.trace import LoadedTrace, Member, Requests
+from gemdisk.analysis.trace import LoadedTrace, Requests, TraceMember
 from gemdisk.core.request import OPERATIONS
 from gemdisk.core.units import parse_number, parse_pairs
 from gemdisk.errors import GemdiskError
 from gemdisk.traces.layout import LIVE_COLUMN, NO_FAULT, name_in
 
 _READ, _WRITE, _FLUSH = map(OPERATIONS.index, ("read", "write", "flush"))
-_SOUND, _SLOWED, _FAILED = range(3)
+_NO_FAULT, _SLOWED, _FAILED = range(3)
 _SUMS = (
     *("requests", "read", "written", "flushes", "faults", "errors", "deadlines", "met"),
     *("queue", "seek", "rotation", "transfer", "other"),
@@ -24,7 +24,7 @@ _MOST_SECTORS = 1 << 40
 
 
 @dataclass
-class _Seen:
+class _SeenApp:
     index: int
     order: int  # decides between applications that first arrive together
     name: str
@@ -62,7 +62,7 @@ class Collector:
     ) -> None:
         self._settings, self._given_weights, self._with_lba = settings, weights, with_lba
         self._start_ns, self._end_ns = start_ns, end_ns
-        self._apps: dict[int | tuple[str, int], _Seen] = {}
+        self._apps: dict[int | tuple[str, int], _SeenApp] = {}
         self._weights: dict[float, int] = {}
         self._sums = np.zeros((len(_SUMS), 0))
         self._columns = {
@@ -119,7 +119,7 @@ class Collector:
                 weight = float(weights[columns["weight"][last_row[seen.index]]])
                 key = (seen.name, named[seen.name])
                 members.append(
-                    Member(key, seen.pid, weight, seen.first_arrival, seen.last_complete)
+                    TraceMember(key, seen.pid, weight, seen.first_arrival, seen.last_complete)
                 )
                 indices.append(seen.index)
         renumbered = np.full(len(self._apps), -1, app.dtype)
@@ -152,7 +152,7 @@ class Collector:
         )
         return replace(trace, end_ns=min(self._end_ns, int(complete[-1]))) if members else trace
 
-    def _identify(self, cells: Cells, row: dict[str, Array]) -> tuple[list[_Seen], Array]:
+    def _identify(self, cells: Cells, row: dict[str, Array]) -> tuple[list[_SeenApp], Array]:
         """The applications of a batch, and each row's index among them."""
         by_id = cells.has("app_id")
         ids = cells.integers("app_id" if by_id else "pid", optional=not by_id)
@@ -169,7 +169,7 @@ class Collector:
             cells.texts("app", examples), *(fact.tolist() for fact in facts), strict=True
         ):
             name = name_in(text) or "unnamed"
-            new = _Seen(len(self._apps), id, name, pid)
+            new = _SeenApp(len(self._apps), id, name, pid)
             seen = self._apps.setdefault(id if by_id else (name, id), new)
             seen.first_arrival = min(seen.first_arrival, arrival)
             if complete >= seen.last_complete:
@@ -177,7 +177,7 @@ class Collector:
             apps.append(seen)
         return apps, codes
 
-    def _weight_code(self, app: _Seen, recorded: float) -> int:
+    def _weight_code(self, app: _SeenApp, recorded: float) -> int:
         keys = (str(app.pid), app.name)
         given = [self._given_weights[key] for key in keys if key in self._given_weights]
         weight = given[0] if given else recorded or self._weight_in_settings(keys)
@@ -217,7 +217,7 @@ def _read(cells: Cells, with_lba: bool) -> dict[str, Array]:
         "read": read,
         "written": written,
         "flushes": (op == _FLUSH) & ~failed,
-        "faults": fault != _SOUND,
+        "faults": fault != _NO_FAULT,
         "errors": failed,
         "deadlines": deadline > 0,
         "met": (deadline > 0) & (complete - arrival <= deadline) & ~failed,
@@ -242,7 +242,7 @@ def _operation(text: str) -> int:
 
 def _fault(text: str) -> int:
     if text.lower() in ("", NO_FAULT):
-        return _SOUND
+        return _NO_FAULT
     return _FAILED if "error" in text.lower() else _SLOWED
 
 

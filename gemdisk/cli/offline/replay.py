@@ -10,7 +10,7 @@ from gemdisk.cli.options import force_option, json_option
 from gemdisk.cli.output import print_json, print_table, progress, say, warn
 from gemdisk.cli.signals import last_step
 from gemdisk.core.units import format_duration, format_size, parse_size
-from gemdisk.replay.result import ReplayResult, Spread
+from gemdisk.replay.result import Percentiles, ReplayResult
 from gemdisk.replay.session import ReplayOptions, replay
 
 _INTERRUPTED = 130  # `main` puts the status of the actual signal in its place
@@ -57,7 +57,7 @@ def _print_result(result: ReplayResult) -> None:
         f"{format_duration(result.duration_ns)} ({result.loop} loop, "
         f"at most {result.most_in_flight} in flight)"
     )
-    rows = [_row(f"{op} latency", spread) for op, spread in result.latency_by_op.items()]
+    rows = [_row(f"{op} latency", times) for op, times in result.latency_by_op.items()]
     rows.append(_row("issued late by", result.lateness))
     print_table(("", "requests", "mean", "p50", "p95", "p99", "worst"), rows)
     say(f"The last request was issued {format_duration(result.final_lateness_ns)} late.")
@@ -65,6 +65,6 @@ def _print_result(result: ReplayResult) -> None:
         say(f"--writes left out {result.left_out:,} of the trace's requests.")
 
 
-def _row(label: str, spread: Spread) -> list[str]:
-    times = (spread.mean_ns, spread.p50_ns, spread.p95_ns, spread.p99_ns, spread.max_ns)
-    return [label, f"{spread.count:,}", *map(format_duration, times)]
+def _row(label: str, times: Percentiles) -> list[str]:
+    cells = (times.mean_ns, times.p50_ns, times.p95_ns, times.p99_ns, times.max_ns)
+    return [label, f"{times.count:,}", *map(format_duration, cells)]

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from itertools import accumulate
 from typing import Final
 
-from gemdisk.workloads.distributions import Draws
+from gemdisk.workloads.distributions import RandomStream
 
 NOWHERE: Final = -1
 _SHUFFLE_ROUNDS: Final = 4
@@ -19,7 +19,7 @@ class BlockSizes:
         self.least = least
         self.most = most
 
-    def draw(self, draws: Draws, room: int) -> int:
+    def draw(self, draws: RandomStream, room: int) -> int:
         """A size that fits in `room`, which holds the least."""
         span = self.most if self.most <= room else room - room % self.least
         return min(self.least + draws.below(span) // self.least * self.least, self.most)
@@ -37,7 +37,7 @@ class SplitSizes(BlockSizes):
         self._sizes = [sizes[index] for index in order]
         self._bounds = list(accumulate([percentages[index] for index in order]))
 
-    def draw(self, draws: Draws, room: int) -> int:
+    def draw(self, draws: RandomStream, room: int) -> int:
         last = len(self._sizes) - 1
         for _ in range(_MOST_REDRAWS):
             index = min(bisect_right(self._bounds, draws.below(100)), last)
@@ -52,7 +52,7 @@ class SplitSizes(BlockSizes):
 class Shuffle:
     """Every number below `count` once, in random order. Keeps no list."""
 
-    def __init__(self, count: int, draws: Draws) -> None:
+    def __init__(self, count: int, draws: RandomStream) -> None:
         self._count = count
         self._half_bits = max(2, ((count - 1).bit_length() + 1) // 2)
         self._keys = [draws.below(1 << 29) for _ in range(_SHUFFLE_ROUNDS)]
@@ -156,7 +156,7 @@ class Region:
         self._shuffle = None
         self._map = None
 
-    def find_block(self, direction: int, jumps: bool, may_jump: bool, draws: Draws) -> bool:
+    def find_block(self, direction: int, jumps: bool, may_jump: bool, draws: RandomStream) -> bool:
         """Set `start` and `length`, or return false if the job is done with this file."""
         position = NOWHERE if jumps else self._following(direction)
         if position == NOWHERE and may_jump:
@@ -196,7 +196,7 @@ class Region:
             return position + skip
         return self._offset if skip > 0 else max(NOWHERE, self._size + skip)
 
-    def _random(self, direction: int, draws: Draws) -> int:
+    def _random(self, direction: int, draws: RandomStream) -> int:
         pattern = self._pattern
         align = pattern.aligns[direction]
         count = (self._size - max(0, pattern.sizes[direction].least - align)) // align

@@ -6,7 +6,7 @@ from typing import Final
 
 from gemdisk.core.units import SECTOR_BYTES
 from gemdisk.errors import GemdiskError, suggest
-from gemdisk.workloads.agenda import MOST_WAITING
+from gemdisk.workloads.event_loop import MOST_WAITING
 from gemdisk.workloads.fio.blocks import BlockSizes, Pattern
 from gemdisk.workloads.fio.options import Extent, Options
 from gemdisk.workloads.fio.syntax import Section

@@ -3,8 +3,8 @@
 from gemdisk.core.applications import Application
 from gemdisk.core.cgroups import Cgroups
 from gemdisk.options.settings import Settings
-from gemdisk.workloads.agenda import Agenda, Gate, Program
-from gemdisk.workloads.distributions import Draws
+from gemdisk.workloads.distributions import RandomStream
+from gemdisk.workloads.event_loop import Barrier, EventLoop, Program
 from gemdisk.workloads.fio.files import Files
 from gemdisk.workloads.fio.jobs import Job, is_device
 from gemdisk.workloads.fio.program import FioProgram
@@ -14,43 +14,43 @@ from gemdisk.workloads.launch import check_names, new_application
 
 def launch_jobs(
     jobs: list[Job], source: str, capacity: int, settings: Settings, end_ns: int
-) -> Agenda:
-    agenda = Agenda(source, end_ns, until_first=False)
+) -> EventLoop:
+    events = EventLoop(source, end_ns, until_first=False)
     files = Files(source, capacity)
     uses = [[files.use(job, copy) for copy in range(job.count)] for job in jobs]
     starts = files.lay_out()
-    agenda.warnings += files.warnings
+    events.warnings += files.warnings
     system = None
     if settings.like:
         from gemdisk.workloads.fio.on_ext4 import FileSystem  # slow to load
 
-        kernel = Kernel(agenda, capacity, settings, first_id=sum(job.count for job in jobs))
+        kernel = Kernel(events, capacity, settings, first_id=sum(job.count for job in jobs))
         system = FileSystem(kernel, settings.cache, source)
     cgroups = Cgroups(settings.apps)
     programs: list[list[FioProgram]] = []
     for number, (job, copies) in enumerate(zip(jobs, uses, strict=True)):
         programs.append([])
         for copy, (size, parts) in enumerate(copies):
-            app = new_application(agenda, job.name, copy, job.count)
+            app = new_application(events, job.name, copy, job.count)
             if not is_device(job.name):
                 cgroups.place(app)
             prioritise(app, job, settings)
-            draws = Draws(f"{settings.seed}/{number}/{copy}")
+            draws = RandomStream(f"{settings.seed}/{number}/{copy}")
             regions = [part.region(job, 0 if system else starts[part.file]) for part in parts]
             its_files = dict(zip(regions, parts, strict=True))
             calls = system.open(app, job, its_files) if system else None
-            program = FioProgram(agenda, app, job, size, regions, draws, calls)
+            program = FioProgram(events, app, job, size, regions, draws, calls)
             if calls:
                 calls.on_return = program.returned
             programs[-1].append(program)
-            agenda.programs.append(program)
-    _set_going(jobs, programs, agenda)
+            events.programs.append(program)
+    _set_going(jobs, programs, events)
     names = [job.name for job in jobs] + cgroups.paths()
     if system:
         system.begin()
         names += system.THREADS
-    check_names(agenda, names, settings)
-    return agenda
+    check_names(events, names, settings)
+    return events
 
 
 def prioritise(app: Application, job: Job, settings: Settings) -> None:
@@ -61,7 +61,7 @@ def prioritise(app: Application, job: Job, settings: Settings) -> None:
     settings.configure(app, job.name, app.name)
 
 
-def _set_going(jobs: list[Job], programs: list[list[FioProgram]], agenda: Agenda) -> None:
+def _set_going(jobs: list[Job], programs: list[list[FioProgram]], events: EventLoop) -> None:
     """A stonewall starts a stage, which waits for the whole of the one before."""
     previous: list[Program] = []
     stage: list[FioProgram] = []
@@ -71,10 +71,10 @@ def _set_going(jobs: list[Job], programs: list[list[FioProgram]], agenda: Agenda
             previous, stage = list(stage), []
         stage += copies
         if awaited := [*previous, *named.get(job.wait_for, [])]:
-            Gate(awaited, list(copies))
+            Barrier(awaited, list(copies))
         for program in copies:
             if job.exit_all:
                 program.ends_with_it = stage
             if not awaited:
-                agenda.wake_at(program.start_ns, program)
+                events.wake_at(program.start_ns, program)
         named[job.name] = copies

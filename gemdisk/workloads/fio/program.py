@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Final
 from gemdisk.core.applications import Application
 from gemdisk.core.request import Request
 from gemdisk.core.units import SECTOR_BYTES
-from gemdisk.workloads.agenda import Agenda, Issuer, Program
-from gemdisk.workloads.distributions import Draws
+from gemdisk.workloads.distributions import RandomStream
+from gemdisk.workloads.event_loop import EventLoop, Issuer, Program
 from gemdisk.workloads.fio.blocks import Region
 from gemdisk.workloads.fio.jobs import READ, TRIM, WRITE, Job
 from gemdisk.workloads.spec import Limits
@@ -27,16 +27,16 @@ _OPS: Final = ("read", "write", "discard")
 class FioProgram(Program):
     def __init__(
         self,
-        agenda: Agenda,
+        events: EventLoop,
         app: Application,
         job: Job,
         size: int,
         regions: list[Region],
-        draws: Draws,
+        draws: RandomStream,
         calls: "Calls | None" = None,
     ) -> None:
         """`size` is the job's, in bytes. With `calls`, a file system stands before the drive."""
-        super().__init__(agenda, app, _limits(job, size, draws))
+        super().__init__(events, app, _limits(job, size, draws))
         self.ends_with_it: list[FioProgram] = []
         self.on_return: Callable[[bool], None] | None = None  # is told if the call was a sync
         self._job = job
@@ -111,9 +111,9 @@ class FioProgram(Program):
         if self.on_return is not None:
             self.on_return(was_sync)
         self.outstanding -= 1
-        self.unserved_since = self.agenda.now
+        self.unserved_since = self.events.now
         self._flushing = self._flushing and not was_sync
-        self.wake(self.agenda.now)
+        self.wake(self.events.now)
 
     def _sync(self, region: Region, data_only: bool) -> None:
         self._flushing = True
@@ -129,7 +129,7 @@ class FioProgram(Program):
         if self._pause_ns and not self.outstanding:
             self._resume_ns = now + self._pause_ns
             self._pause_ns = 0
-            self.agenda.wake_at(min(self._resume_ns, self.stop_ns), self)
+            self.events.wake_at(min(self._resume_ns, self.stop_ns), self)
         return self._pause_ns > 0 or now < self._resume_ns
 
     def _go_on_or_finish(self, now: int) -> None:
@@ -140,7 +140,7 @@ class FioProgram(Program):
             for other in self.ends_with_it:
                 other.ends_with_it = []
                 other.stop_ns = min(other.stop_ns, now)
-                self.agenda.wake_at(now, other)
+                self.events.wake_at(now, other)
             return
         for region in self._regions:
             region.rewind()
@@ -250,7 +250,7 @@ class _Completions(Issuer):
         self._job.completed(request, now)
 
 
-def _limits(job: Job, size: int, draws: Draws) -> Limits:
+def _limits(job: Job, size: int, draws: RandomStream) -> Limits:
     earliest, latest = job.start_ns
     start_ns = earliest + (draws.below(latest - earliest) if latest > earliest else 0)
     if job.time_based:

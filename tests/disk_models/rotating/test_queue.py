@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from disk_models.base import NEVER
-from disk_models.rotating.seek import Reach, through_points
+from disk_models.rotating.seek import InverseSeekCurve, through_points
 from gemdisk.options.disks import open_disk
 from tests.disk_models.driving import scattered, serve
 from tests.disk_models.rotating.mixes import COMMANDS, play
@@ -50,12 +50,12 @@ def test_pruning_never_hides_the_nearest_command(op, span):
 )
 def test_no_seek_beyond_the_reach_is_quick_enough_even_on_a_jagged_curve(points, ns):
     curve = through_points(sorted(points.items()))
-    reach = Reach(curve, 400).cylinders(ns)
+    reach = InverseSeekCurve(curve, 400).cylinders(ns)
     assert all(curve.time_ns(distance) > ns for distance in range(reach, 500))
 
 
 def test_the_reach_is_close_to_the_farthest_seek_that_is_quick_enough():
-    reach = Reach(through_points([(1, 1.0), (9001, 10.0)]), 10_000)
+    reach = InverseSeekCurve(through_points([(1, 1.0), (9001, 10.0)]), 10_000)
     assert 4001 < reach.cylinders(5_000_000) < 4400
 
 

@@ -4,7 +4,7 @@ from statistics import fmean
 
 import pytest
 
-from disk_models.ssd.space import Space, write_amplification
+from disk_models.ssd.space import FlashSpace, write_amplification
 from gemdisk.options.disks import open_disk
 from tests.disk_models.driving import MS, in_a_row, request, scattered, serve, service_times
 
@@ -92,7 +92,7 @@ def test_writes_fill_the_drive_and_a_discard_restores_it():
 
 
 def test_rewriting_a_small_file_does_not_fill_the_drive():
-    space = Space(capacity=1 << 22, spare=0.1, fill=0.0, block_sectors=4096)
+    space = FlashSpace(capacity=1 << 22, spare=0.1, fill=0.0, block_sectors=4096)
     copies = [space.write(n * 128 % 65536, 64, False) for n in range(100_000)]
     assert space.erased == 0 and sum(copies) < 1
 

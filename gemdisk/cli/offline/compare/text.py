@@ -38,7 +38,9 @@ def print_comparison(comparison: Comparison) -> None:
 
     featured: list[Key] = []
     for run in runs:
-        tables.feature(featured, run, min(tables.MOST_FEATURED, max(2, _MOST_ROWS // len(runs))))
+        tables.add_featured(
+            featured, run, min(tables.MOST_FEATURED, max(2, _MOST_ROWS // len(runs)))
+        )
     for table in tables.detail_tables(comparison, featured):
         say("")
         console().print(table.title, style="bold")

@@ -13,7 +13,7 @@ from gemdisk import GemdiskError
 from gemdisk.options.settings import Settings
 from gemdisk.simulation.inputs import FioInput, load_input
 from gemdisk.simulation.runner import run_simulation
-from gemdisk.workloads.distributions import Draws
+from gemdisk.workloads.distributions import RandomStream
 from gemdisk.workloads.fio.blocks import NOWHERE, BlockMap, Shuffle
 from gemdisk.workloads.fio.syntax import Section, parse_amount, size_units
 from tests.gemdisk.workloads.running import CAPACITY, DISK, MS, WIDE_DISK, arrivals_ms, places, run
@@ -81,14 +81,14 @@ def test_units(text, value):
 
 @pytest.mark.parametrize("count", [1, 2, 17, 1000])
 def test_a_shuffle_gives_every_block_once_a_pass(count):
-    shuffle = Shuffle(count, Draws("x"))
+    shuffle = Shuffle(count, RandomStream("x"))
     assert sorted(shuffle.take() for _ in range(count)) == list(range(count))
     assert shuffle.take() == NOWHERE
 
 
 @pytest.mark.parametrize("count", [1, 1024, 5000])
 def test_a_block_map_gives_every_block_once(count):
-    blocks, draws, claimed = BlockMap(count), Draws("x"), []
+    blocks, draws, claimed = BlockMap(count), RandomStream("x"), []
     while (first := blocks.next_free(draws.below(count))) != NOWHERE:
         claimed += range(first, first + blocks.claim(first, 1 + draws.below(1500)))
     assert sorted(claimed) == list(range(count))
@@ -96,7 +96,7 @@ def test_a_block_map_gives_every_block_once(count):
 
 def test_a_shuffle_seeks_as_far_as_chance_does():
     count = 3_000_000_000
-    shuffle = Shuffle(count, Draws("x"))
+    shuffle = Shuffle(count, RandomStream("x"))
     distances = [abs(a - b) for a, b in pairwise(shuffle.take() for _ in range(10_001))]
     assert sum(distances) / 10_000 == pytest.approx(count / 3, rel=0.025)
 

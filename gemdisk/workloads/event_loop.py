@@ -31,8 +31,8 @@ class Actor:
 class Program(Actor):
     """One application. It is first woken at its start, and calls `finish` when it is done."""
 
-    def __init__(self, agenda: "Agenda", app: Application, limits: Limits) -> None:
-        self.agenda = agenda
+    def __init__(self, events: "EventLoop", app: Application, limits: Limits) -> None:
+        self.events = events
         self.app = app
         self.limits = limits
         self.counted = limits.counted
@@ -46,7 +46,7 @@ class Program(Actor):
         self.outstanding = 0
         self.served = 0
         self.unserved_since = 0
-        self.gates: list[Gate] = []
+        self.barriers: list[Barrier] = []
 
     def begin(self, now: int) -> None:
         self.began_ns = now
@@ -59,17 +59,17 @@ class Program(Actor):
         request = Request(self.app, self.app.id + 1, op, lba, sectors, sync)
         request.issuer = issuer
         if not self.outstanding:
-            self.unserved_since = self.agenda.now
+            self.unserved_since = self.events.now
         self.outstanding += 1
-        self.agenda.arrived.append(request)
+        self.events.arrived.append(request)
         return request
 
     def finish(self, now: int) -> None:
         self.finished = True
-        if self.agenda.until_first:
-            self.agenda.ended = True
-        for gate in self.gates:
-            gate.leave(now)
+        if self.events.until_first:
+            self.events.ended = True
+        for barrier in self.barriers:
+            barrier.leave(now)
 
     def backlog(self) -> int:
         """Arrivals that came regardless of the disk's progress and are not yet served."""
@@ -95,23 +95,23 @@ class Issuer(Actor):
         raise NotImplementedError
 
 
-class Gate:
+class Barrier:
     """Holds programs back until others have finished."""
 
     def __init__(self, awaited: list[Program], held: list[Program]) -> None:
         self._awaited = len(awaited)
         self._held = held
         for program in awaited:
-            program.gates.append(self)
+            program.barriers.append(self)
 
     def leave(self, now: int) -> None:
         self._awaited -= 1
         if not self._awaited:
             for program in self._held:
-                program.agenda.wake_at(max(now, program.start_ns), program)
+                program.events.wake_at(max(now, program.start_ns), program)
 
 
-class Agenda(Source):
+class EventLoop(Source):
     def __init__(self, name: str, end_ns: int, until_first: bool) -> None:
         super().__init__()
         self.name = name

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from gemdisk.analysis.arrays import Array, blocks
-from gemdisk.analysis.service import Curve, Periods, level
+from gemdisk.analysis.service import Curve, Periods, running_sums
 
 _BYSTANDER = 0.01  # busy for less than this part of the contested bytes
 _ENOUGH_OF_ALL = 0.1  # the part of the contested bytes for which "all at once" is worth using
@@ -14,7 +14,7 @@ _MOST_SLABS = 32
 
 
 @dataclass(frozen=True)
-class Contest:
+class Contention:
     """The time in which at least `at_least` applications were busy, which shares are taken over."""
 
     at_least: int
@@ -24,9 +24,9 @@ class Contest:
     contenders: Array  # whether each application is more than a bystander
 
 
-def find_contest(
+def find_contention(
     periods: Periods, owner: Array, work: Curve, start_ns: int, end_ns: int
-) -> Contest | None:
+) -> Contention | None:
     """Of all the contenders at once if that happened enough, else of any two."""
     # Taken a slab of time at a go, so that temporaries stay small.
     slabs = min(_MOST_SLABS, len(list(blocks(len(owner)))))
@@ -43,7 +43,9 @@ def find_contest(
                 continue
             some = periods[rows]
             start, end = some.start.clip(left, right), some.end.clip(left, right)
-            order, times, busy, weight = level(start, end, np.ones(len(rows), int), some.weight)
+            order, times, busy, weight = running_sums(
+                start, end, np.ones(len(rows), int), some.weight
+            )
             moved, during = np.diff(work.at(times)), busy[:-1] >= at_least
             by_count += np.bincount(busy[:-1].clip(0, apps), moved, apps + 1)
             per_weight = np.divide(moved, weight[:-1], out=np.zeros(len(moved)), where=during)
@@ -67,11 +69,11 @@ def find_contest(
         _, _, entitled, elapsed = survey(at_least)
     else:
         at_least = 2
-    return Contest(at_least, float(by_count[at_least:].sum()), elapsed, entitled, contenders)
+    return Contention(at_least, float(by_count[at_least:].sum()), elapsed, entitled, contenders)
 
 
 def _within(steps: Array, order: Array) -> Array:
-    """For each interval given to `level`, the sum of the steps from its start to its end."""
+    """For each interval given to `running_sums`, the sum of the steps from its start to its end."""
     so_far = np.empty(len(order))
     so_far[order] = np.append(0, np.cumsum(steps))
     sums: Array = so_far[len(order) // 2 :] - so_far[: len(order) // 2]
