@@ -52,8 +52,8 @@ HOT_MODULES = {
     "stages/newcomers stages/priorities",
     "gemdisk/simulation": "driver",
     "gemdisk/traces": "records spool writer formats/lines formats/tables",
-    "gemdisk/workloads": "access agenda arrivals distributions kernel programs readahead source "
-    "fio/blocks fio/program playback/pacing playback/placement playback/source",
+    "gemdisk/workloads": "access arrivals distributions event_loop kernel programs readahead "
+    "source fio/blocks fio/program playback/pacing playback/placement playback/source",
 }
 COMPILER_FLAGS = (
     "-ffp-contract=off",  # fused multiply-add rounds unlike plain Python, and changes the trace

@@ -6,30 +6,30 @@ from typing import cast
 from gemdisk.core.applications import Application
 from gemdisk.core.request import Request
 from gemdisk.options.settings import Settings
-from gemdisk.workloads.agenda import Actor, Agenda, Issuer, Program
+from gemdisk.workloads.event_loop import Actor, EventLoop, Issuer, Program
 from gemdisk.workloads.spec import Limits
 
 
 class Kernel:
     """A `fuse_fs.ext4.queue.Machine`, whose callers come from `thread`."""
 
-    def __init__(self, agenda: Agenda, capacity: int, settings: Settings, first_id: int) -> None:
+    def __init__(self, events: EventLoop, capacity: int, settings: Settings, first_id: int) -> None:
         self.capacity = capacity
         self.timing = False  # until the files have been laid out
-        self._agenda = agenda
+        self._events = events
         self._settings = settings
         self._first_id = first_id
         self._threads: dict[str, Program] = {}
 
     def thread(self, app: Application) -> Program:
         """Sends requests in an application's name, apart from the calls that it waits for."""
-        return Program(self._agenda, app, Limits())
+        return Program(self._events, app, Limits())
 
     def now(self) -> int:
-        return self._agenda.now
+        return self._events.now
 
     def call_later(self, delay_ns: int, callback: Callable[[], None]) -> None:
-        self._agenda.wake_at(self._agenda.now + delay_ns, _Timer(callback))
+        self._events.wake_at(self._events.now + delay_ns, _Timer(callback))
 
     def kernel_thread(self, name: str, working_for: object | None = None) -> Program:
         if isinstance(working_for, Program) and working_for.app.regulated:

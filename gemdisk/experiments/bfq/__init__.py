@@ -9,7 +9,7 @@ from gemdisk.core.units import SECTOR_BYTES
 from gemdisk.experiments.base import CLOSE, ROUGH, SECOND, Row
 from gemdisk.experiments.running import workload
 from gemdisk.simulation.runner import run_simulation
-from gemdisk.workloads.agenda import RunWatcher
+from gemdisk.workloads.event_loop import RunWatcher
 
 SOURCE = "The BFQ/QFQ thesis, section 2.4"
 RATE = "MiB/s"  # the thesis writes MB, and its arithmetic divides by 1024
