@@ -12,6 +12,7 @@ import zipfile
 import pytest
 
 from gemdisk.errors import GemdiskError
+from gemdisk.traces.compression import PIECE_BYTES
 from gemdisk.traces.streams import MAX_LINE_CHARS, open_input
 from tests.gemdisk.traces.samples import save
 
@@ -64,12 +65,20 @@ def test_a_truncated_file_gives_what_it_holds(tmp_path, packer):
     assert TEXT.startswith(text)
 
 
-@pytest.mark.parametrize("packer", ["gzip", "bz2", "xz"])
+@pytest.mark.parametrize("packer", PACKERS)
 def test_damage_is_an_error_and_not_a_short_trace(tmp_path, packer):
     data = bytearray(PACKERS[packer](TEXT.encode()))
     data[len(data) // 2] ^= 0xFF
     with pytest.raises(GemdiskError, match="damaged"), open_input(save(tmp_path, data)) as stream:
         lines_of(stream)
+
+
+@pytest.mark.parametrize("packer", PACKERS)
+def test_a_bomb_is_unpacked_in_small_pieces(tmp_path, packer):
+    with open_input(save(tmp_path, PACKERS[packer](b"0" * 16 * PIECE_BYTES))) as stream:
+        sizes = [len(piece) for piece in stream.pieces()]
+    assert (sum(sizes), stream.truncated) == (16 * PIECE_BYTES, False)
+    assert max(sizes) <= 2 * PIECE_BYTES
 
 
 def test_a_zip_must_hold_one_file(tmp_path):
