@@ -3,41 +3,33 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from gemdisk.core.summary import Figures
 from gemdisk.options.defaults import MAIN_DISK
 
 VERSION = 1
 
+# JSON gives these fields in another order than the class: each stands before the one named.
+_PLACED_BEFORE = {
+    "label": "name",
+    "ordinal": "pid",
+    "faults": "errors",
+    "duration_ns": "iops",
+    "bytes_per_second": "iops",
+    "latency_p90_ns": "latency_p95_ns",
+    "latency_p999_ns": "latency_max_ns",
+}
+
 
 @dataclass(frozen=True, kw_only=True)
-class Metrics:
-    """One application in one run, or all together. None marks a figure that does not apply."""
+class Metrics(Figures):
+    """A summary's figures, and those that need a trace. None marks one that does not apply."""
 
     label: str  # the name, numbered as in "dd#2" where several share it
-    name: str
     ordinal: int  # from 1, among those of its name in order of appearance
-    pid: int | None
-    weight: float
-    requests: int
-    bytes: int
-    read_bytes: int
-    written_bytes: int
-    flushes: int
-    faults: int
-    errors: int
+    pid: int | None  # type: ignore[assignment]  # None for all together
     duration_ns: int  # first arrival to last completion, within the window
-    bytes_per_second: float
-    iops: float
-    latency_mean_ns: float
-    latency_p50_ns: int
     latency_p90_ns: int
-    latency_p95_ns: int
-    latency_p99_ns: int
     latency_p999_ns: int
-    latency_max_ns: int
-    queue_mean_ns: float
-    seek_mean_ns: float
-    rotation_mean_ns: float
-    transfer_mean_ns: float
     other_mean_ns: float
     deadlines: int  # requests that had one
     deadlines_met: float | None  # a fraction of those
@@ -90,4 +82,13 @@ class Comparison:
         return {run.label: run for run in self.runs}[label]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"version": VERSION, **asdict(self)}
+        return {"version": VERSION, **asdict(self, dict_factory=_in_json_order)}
+
+
+def _in_json_order(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    values = dict(fields)
+    names = list(values)
+    for name, later in _PLACED_BEFORE.items() if "ordinal" in values else ():
+        names.remove(name)
+        names.insert(names.index(later), name)
+    return {name: values[name] for name in names}
