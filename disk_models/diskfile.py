@@ -7,9 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Final
 
+from msgspec.inspect import LiteralType, StrType
+
 from disk_models.base import DiskError, DiskModel
-from disk_models.disktext import VERSION, Table, merged, parse_settings, parse_toml, split_settings
-from disk_models.schema import convert, hint, shown
+from disk_models.disktext import Table, merged, parse_settings, parse_toml, split_settings
+from disk_models.schema import check_version, checked, convert, hint, shown
 
 MAX_NESTING: Final = 8
 MAX_DRIVES: Final = 256
@@ -141,7 +143,7 @@ class DiskLoader:
         text = self._read_text(path)
         with _within(place):
             table = parse_toml(text)
-            _check_version(table.get("version"))
+            check_version(table.get("version"))
             return self._build(merged(table, settings), seed, path.parent)
 
     def _load_disksim(self, path: Path, settings: Table) -> DiskModel:
@@ -219,21 +221,9 @@ def _unknown_disk(name: str) -> str:
     return f"no preset or file is named {shown(name)}; {hint(name, known)}"
 
 
-def _check_version(version: object) -> None:
-    if version is None:
-        raise DiskError(f"version is missing; start the file with 'version = {VERSION}'")
-    if type(version) is not int or version < 1:
-        raise DiskError(f"version cannot be {shown(version)}; write 'version = {VERSION}'")
-    if version > VERSION:
-        raise DiskError(f"version {shown(version)} is newer than this release; upgrade gemdisk")
-
-
 def _kind_of(table: Table) -> str:
     if "kind" not in table:
         raise DiskError(f"kind is missing; add one of {', '.join(map(repr, _SPECS))}")
-    kind = table["kind"]
-    if not isinstance(kind, str) or kind.strip().lower() not in _SPECS:
-        raise DiskError(f"kind cannot be {shown(kind)}; {hint(shown(kind), _SPECS)}")
-    if not isinstance(table.get("description", ""), str):
-        raise DiskError("description must be text; put it in quotes")
-    return kind.strip().lower()
+    kind: str = checked(table["kind"], LiteralType(tuple(_SPECS)), "kind")
+    checked(table.get("description", ""), StrType(), "description")
+    return kind

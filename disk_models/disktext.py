@@ -1,52 +1,33 @@
 """The text of disk files and of inline settings, to and from plain tables."""
 
-import json
 import re
-import tomllib
 from collections.abc import Mapping
-from typing import Any, Final
+from typing import Any
 
 from disk_models.base import DiskError
-from disk_models.schema import shown
+from disk_models.schema import TOO_DEEP, VERSION, normal_key, normal_keys, read_toml, shown
 
-VERSION: Final = 1
 Table = dict[str, Any]
 
 _MAX_TABLE_DEPTH = 32
 _PUNCTUATION = re.compile(r""""[^"]*"|(?<=[=\[, ])'[^']*'|[][{},]""")
+_SYNTAX = (
+    "write lines of key = value, with text in plain quotes, "
+    "and numbers with a decimal point and no unit"
+)
 
 
 def parse_toml(text: str) -> Table:
-    text = re.sub("[\xa0\u202f]", " ", text)  # as pasted from a web page
-    try:
-        table: Table = _normalised(tomllib.loads(text), 0)
-    except RecursionError:
-        raise DiskError("its lists or tables nest too deeply; flatten them") from None
-    except DiskError:
-        raise
-    except ValueError as error:
-        raise DiskError(
-            f"not valid TOML: {error}; write lines of key = value, with text in plain quotes, "
-            "and numbers with a decimal point and no unit"
-        ) from None
+    table: Table = _normalised(read_toml(text, _SYNTAX), 0)
     return table
 
 
 def _normalised(value: Any, depth: int) -> Any:
-    """With keys in lower case, and hyphens as underscores."""
     if depth > _MAX_TABLE_DEPTH:
-        raise RecursionError
-    if isinstance(value, list):
-        return [_normalised(item, depth + 1) for item in value]
-    if not isinstance(value, dict):
-        return value
-    table = {}
-    for key, item in value.items():
-        name = key.strip().lower().replace("-", "_")
-        if name in table:
-            raise DiskError(f"{name} is given twice; remove one")
-        table[name] = _normalised(item, depth + 1)
-    return table
+        raise DiskError(TOO_DEEP)
+    if isinstance(value, dict):
+        return {key: _normalised(item, depth + 1) for key, item in normal_keys(value).items()}
+    return [_normalised(item, depth + 1) for item in value] if isinstance(value, list) else value
 
 
 def split_settings(pairs: str) -> list[str]:
@@ -68,7 +49,7 @@ def parse_settings(pairs: str) -> Table:
         if not equals:
             raise DiskError(f"{shown(item)} has no value; write key=value")
         value = _parse_value(text)
-        for part in reversed(key.lower().replace("-", "_").split(".", _MAX_TABLE_DEPTH)):
+        for part in reversed(normal_key(key).split(".", _MAX_TABLE_DEPTH)):
             value = {part: value}
         settings = merged(settings, value)
     return settings
@@ -94,27 +75,32 @@ def merged(table: Table, changes: Table) -> Table:
 
 def format_disk_file(table: Table, remarks: Mapping[str, str] | None = None) -> str:
     """The text of a disk file. `remarks` become comments, by key or by ``members.KEY``."""
-    return "\n".join(_lines({"version": VERSION} | table, remarks or {}, "")) + "\n"
+    import tomlkit  # slow to load
+
+    document = tomlkit.document()
+    _fill(document, {"version": VERSION} | table, remarks or {}, "")
+    return document.as_string()
 
 
-def _lines(table: Table, remarks: Mapping[str, str], prefix: str) -> list[str]:
-    lines, sections = [], []
+def _fill(into: Any, table: Table, remarks: Mapping[str, str], prefix: str) -> Any:
+    """Inner tables stay on one line each, unless they have remarks of their own."""
+    import tomlkit.items
+
     for key, value in table.items():
-        if not (isinstance(value, list) and value and all(isinstance(v, dict) for v in value)):
-            remark = remarks.get(prefix + key)
-            lines.append(f"{key} = {_format(value)}" + (f"  # {remark}" if remark else ""))
-        elif any(name.startswith(f"{prefix}{key}.") for name in remarks):
-            for item in value:
-                sections += ["", f"[[{prefix}{key}]]", *_lines(item, remarks, f"{prefix}{key}.")]
-        else:
-            lines += [f"{key} = [", *(f"    {_format(item)}," for item in value), "]"]
-    return lines + sections
-
-
-def _format(value: object) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_format(item)}" for key, item in value.items()) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_format, value)) + "]"
-    # TOML spells numbers, flags and text as JSON does, but for one character.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+        name = prefix + key
+        is_tables = (
+            value and isinstance(value, list) and all(isinstance(one, dict) for one in value)
+        )
+        if is_tables and any(other.startswith(f"{name}.") for other in remarks):
+            sections = [_fill(tomlkit.table(), one, remarks, f"{name}.") for one in value]
+            into[key] = tomlkit.items.AoT(sections)
+            continue
+        # What an array holds is written inline, at any depth.
+        holder = tomlkit.array()
+        holder.append(value)
+        item: Any = holder.item(0)
+        if is_tables:
+            item.multiline(True)
+        item.trivia.trail = f"  # {remarks[name]}\n" if name in remarks else "\n"
+        into[key] = item
+    return into

@@ -1,14 +1,24 @@
-"""Checks a disk file's table against a msgspec Struct, in words that name the key and the fix."""
+"""The one validator of disk, workload and sweep files. Its messages name the key and the fix.
+
+A key may be in any letter case, with hyphens for underscores. A choice may be in any case too, and
+a number may stand in quotes. Types are msgspec's: a disk file's come from its Struct.
+"""
 
 import math
-from collections.abc import Iterable
+import re
+import tomllib
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from difflib import get_close_matches
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Final, TypeVar
 
 import msgspec
 from msgspec import Meta, inspect
 
 from disk_models.base import DiskError
+
+VERSION: Final = 1
+TOO_DEEP: Final = "its lists or tables nest too deeply; flatten them"
 
 Gigabytes = Annotated[float, Meta(ge=1e-4, le=1e8, description="size, in units of 10^9 bytes")]
 Milliseconds = Annotated[float, Meta(ge=0, le=3.6e6)]
@@ -21,10 +31,68 @@ Spec = TypeVar("Spec")
 _LONGEST_SHOWN = 60
 
 
-def convert(table: dict[str, Any], spec: type[Spec]) -> Spec:
-    _check(table, inspect.type_info(spec), "")
+def read_toml(text: str, advice: str) -> dict[str, Any]:
+    """The tables in a file's text. `advice` ends the message about a mistake of syntax."""
     try:
-        return msgspec.convert(table, spec)
+        # Word processors and web pages put these where a space was typed.
+        return tomllib.loads(re.sub("[\xa0\u202f]", " ", text))
+    except RecursionError:
+        raise DiskError(TOO_DEEP) from None
+    except ValueError as error:
+        raise DiskError(f"not valid TOML: {error}; {advice}") from None
+
+
+def normal_key(key: object) -> str:
+    return str(key).strip().lower().replace("-", "_")
+
+
+def normal_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    """The table with its keys in lower case, and hyphens as underscores."""
+    result = {}
+    for key, value in table.items():
+        if (name := normal_key(key)) in result:
+            raise DiskError(f"{name} is given twice; remove one")
+        result[name] = value
+    return result
+
+
+def check_keys(table: Iterable[str], known: Collection[str], prefix: str = "") -> None:
+    for name in table:
+        if name not in known:
+            raise DiskError(f"unknown key {shown(prefix + name)}; {hint(name, known)}")
+
+
+def check_version(version: object) -> None:
+    if version is None:
+        raise DiskError(f"version is missing; start the file with 'version = {VERSION}'")
+    if checked(version, inspect.IntType(ge=1), "version") > VERSION:
+        raise DiskError(f"version {shown(version)} is newer than this release; upgrade gemdisk")
+
+
+def checked(given: Any, kind: inspect.Type, key: str) -> Any:
+    """The value as its type has it. One that fits as it stands is never read another way."""
+    choices = _choices(kind)
+    readings = [(given, one) for one in choices] + [(_meant(given, one), one) for one in choices]
+    value, fitting = next((pair for pair in readings if _fits(*pair)), (given, None))
+    if fitting is None:
+        fix = f"give {_expected(kind)}"
+        if isinstance(kind, inspect.LiteralType):
+            fix = hint(given, map(str, kind.values))
+        raise DiskError(f"{key} cannot be {shown(given)}; {fix}")
+    if isinstance(fitting, inspect.StructType) and isinstance(value, dict):
+        return _checked_table(value, fitting, f"{key}." if key else "")
+    if isinstance(fitting, inspect.TupleType):
+        types = list(fitting.item_types)
+    elif isinstance(fitting, inspect.CollectionType):
+        types = [fitting.item_type] * len(value)
+    else:
+        return value
+    return [checked(item, types[index], f"{key}[{index}]") for index, item in enumerate(value)]
+
+
+def convert(table: dict[str, Any], spec: type[Spec]) -> Spec:
+    try:
+        return msgspec.convert(checked(table, inspect.type_info(spec), ""), spec)
     except msgspec.ValidationError as error:
         raise DiskError(str(error).replace("`$.", "`")) from None
 
@@ -85,30 +153,25 @@ def _meaning(kind: inspect.Type) -> str:
     return ""
 
 
-def _check(value: Any, kind: inspect.Type, key: str) -> None:
-    fitting = next((choice for choice in _choices(kind) if _fits(value, choice)), None)
-    if fitting is None:
-        raise DiskError(f"{key} cannot be {shown(value)}; give {_expected(kind)}")
-    if isinstance(fitting, inspect.StructType) and isinstance(value, dict):
-        _check_table(value, fitting, f"{key}." if key else "")
-    elif isinstance(fitting, inspect.TupleType):
-        for index, (item, item_type) in enumerate(zip(value, fitting.item_types, strict=True)):
-            _check(item, item_type, f"{key}[{index}]")
-    elif isinstance(fitting, inspect.CollectionType):
-        for index, item in enumerate(value):
-            _check(item, fitting.item_type, f"{key}[{index}]")
-
-
-def _check_table(table: dict[str, Any], struct: inspect.StructType, prefix: str) -> None:
+def _checked_table(table: dict[str, Any], struct: inspect.StructType, prefix: str) -> object:
     fields = {field.encode_name: field for field in struct.fields}
-    for name, value in table.items():
-        if name not in fields:
-            raise DiskError(f"unknown key {shown(prefix + name)}; {hint(name, fields)}")
-        _check(value, fields[name].type, prefix + name)
+    check_keys(table, fields, prefix)
+    values = {name: checked(table[name], fields[name].type, prefix + name) for name in table}
     for name, field in fields.items():
         if field.required and name not in table:
             meaning = f" ({_meaning(field.type)})" if _meaning(field.type) else ""
             raise DiskError(f"{prefix}{name}{meaning} is missing; add {_expected(field.type)}")
+    return values
+
+
+def _meant(value: Any, kind: inspect.Type) -> Any:
+    """What a quoted number, a whole number such as 4.0 or a choice in another case stands for."""
+    if isinstance(kind, inspect.LiteralType) and isinstance(value, str):
+        return {str(one).lower(): one for one in kind.values}.get(value.strip().lower())
+    if isinstance(kind, inspect.IntType | inspect.FloatType) and isinstance(value, str | float):
+        with suppress(ValueError):
+            return int(number) if (number := float(value)).is_integer() else number
+    return value
 
 
 def _fits(value: Any, kind: inspect.Type) -> bool:
@@ -133,8 +196,9 @@ def _fits(value: Any, kind: inspect.Type) -> bool:
 def _number_fits(value: Any, kind: inspect.IntType | inspect.FloatType) -> bool:
     whole = isinstance(kind, inspect.IntType)
     return (
-        type(value) in ((int,) if whole else (int, float))
-        and abs(value) < 1 << 63  # false for NaN too
+        isinstance(value, int if whole else int | float)
+        and not isinstance(value, bool)
+        and abs(value) < 1 << 128  # false for NaN too
         and (kind.ge is None or value >= kind.ge)
         and (kind.gt is None or value > kind.gt)
         and (kind.le is None or value <= kind.le)

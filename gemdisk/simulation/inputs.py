@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from disk_models.schema import normal_keys
 from gemdisk.core.applications import Application
 from gemdisk.errors import GemdiskError
 from gemdisk.options.disks import resolve_disk
@@ -65,10 +66,10 @@ class WorkloadInput(Input):
 
     def edited(self, changes: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
         """The tables, with keys replaced in the applications of these names."""
-        tables = _lower_keys(self.tables)
+        tables = normal_keys(self.tables)
         given = tables["app"] if isinstance(tables["app"], list | tuple) else [tables["app"]]
         tables["app"] = [
-            {**_lower_keys(table), **changes.get(spec.name, {})}
+            {**normal_keys(table), **changes.get(spec.name, {})}
             for table, spec in zip(given, self.workload.applications, strict=True)
         ]
         return tables
@@ -139,10 +140,6 @@ class TraceInput(Input):
         if self._unread is not None:
             self._unread.close()
             self._unread = None
-
-
-def _lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:
-    return {key.lower(): value for key, value in table.items()}
 
 
 def load_input(argument: InputArgument, playback: PlaybackOptions | None = None) -> Input:

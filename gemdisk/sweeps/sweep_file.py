@@ -1,10 +1,11 @@
 """Reads a sweep file. docs/reference/sweeps.md has the keys."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from disk_models.schema import normal_key
 from gemdisk.errors import GemdiskError, suggest
 from gemdisk.files.text import read_text
 from gemdisk.traces.options import PlaybackOptions
@@ -23,8 +24,7 @@ _NUMBERS = ("queue_depth", "speed", "depth")
 _MOST_NESTING = 8
 
 
-@dataclass(frozen=True)
-class Axis:
+class Axis(NamedTuple):
     """A parameter that takes several values, such as ``scheduler.bfq.max_budget``."""
 
     group: str
@@ -37,45 +37,31 @@ class Axis:
         return f"{self.target}.{self.key}" if self.target else self.key
 
 
-@dataclass(frozen=True)
 class Sweep:
-    source: str
-    folder: Path  # paths in the file count from here
-    inputs: list[str]
-    disks: list[str]  # none leaves it to each input
-    schedulers: list[str]
-    axes: list[Axis]
-    seeds: list[int]
-    duration_ns: int | None
-    faults: list[str]
-    playback: PlaybackOptions
-    confidence: float
+    def __init__(self, tables: Mapping[str, Any], path: str) -> None:
+        fields = Fields.of_file(tables, path, _KEYS)
+        fields.raw("inputs")
+        self.source = path
+        self.folder = Path(path).parent  # paths in the file count from here
+        self.confidence = fields.share("confidence", 0.95)
+        if not 0.5 <= self.confidence <= 0.9999:
+            fields.fail("confidence", "give from 0.5 to 0.9999")
+        self.inputs = _names(fields, "inputs")
+        self.disks = _names(fields, "disks")  # none leaves it to each input
+        self.schedulers = _names(fields, "schedulers")
+        self.axes = list(_axes(fields.raw("parameters"), path)) if "parameters" in fields else []
+        for (_, label), count in Counter((one.group, one.label) for one in self.axes).items():
+            if count > 1:
+                fields.fail("parameters", f"{label} is given twice; remove one")
+        self.seeds = _seeds(fields)
+        self.duration_ns = fields.duration("duration", 0, positive=True) or None
+        self.faults = _names(fields, "faults")
+        playback: dict[str, Any] = {key: fields.text(key) or None for key in _PLAYBACK_CHOICES}
+        self.playback = PlaybackOptions(**playback)
 
 
 def read_sweep(path: str) -> Sweep:
-    return parse_sweep(parse_toml(read_text(path), path), path)
-
-
-def parse_sweep(tables: Mapping[str, Any], path: str) -> Sweep:
-    fields = Fields.of_file(tables, path, _KEYS, "sweep file")
-    fields.raw("inputs")
-    confidence = fields.share("confidence", 0.95)
-    if not 0.5 <= confidence <= 0.9999:
-        fields.fail("confidence", "give from 0.5 to 0.9999")
-    playback: dict[str, Any] = {key: fields.text(key) or None for key in _PLAYBACK_CHOICES}
-    return Sweep(
-        source=path,
-        folder=Path(path).parent,
-        inputs=_names(fields, "inputs"),
-        disks=_names(fields, "disks"),
-        schedulers=_names(fields, "schedulers"),
-        axes=list(_axes(fields.raw("parameters"), path)) if "parameters" in fields else [],
-        seeds=_seeds(fields),
-        duration_ns=fields.duration("duration", 0, positive=True) or None,
-        faults=_names(fields, "faults"),
-        playback=PlaybackOptions(**playback),
-        confidence=confidence,
-    )
+    return Sweep(parse_toml(read_text(path), path), path)
 
 
 def _names(fields: Fields, key: str) -> list[str]:
@@ -99,17 +85,19 @@ def _axes(table: object, path: str) -> Iterator[Axis]:
     if not isinstance(table, Mapping):
         raise GemdiskError(f"{where}: expected a table; put [parameters] above its keys")
     for names, given in _leaves(table, (), where):
-        group, label = names[0].lower(), ".".join(names)
+        group, label = normal_key(names[0]), ".".join(names)
         if group not in _TARGETED + _NUMBERS:
             hint = suggest(group, _TARGETED + _NUMBERS)
             raise GemdiskError(f"{where}: {label!r} starts with an unknown word; {hint}")
-        values = Fields({label: given}, where, [label.lower()]).items(label.lower(), MOST_RUNS)
+        key = normal_key(label)
+        values = Fields({label: given}, where, [key]).items(key, MOST_RUNS)
         if group in _NUMBERS and len(names) == 1:
             yield Axis(group, "", group, tuple(_number(group, value, where) for value in values))
         elif group in _TARGETED and len(names) >= 3:
             if not all(isinstance(value, str | int | float) for value in values):
                 raise GemdiskError(f"{where}: {label}: give a list of numbers or quoted texts")
-            yield Axis(group, names[1], ".".join(names[2:]).lower(), tuple(values))
+            key = ".".join(names[2:]).lower()
+            yield Axis(group, names[1], normal_key(key) if group == "app" else key, tuple(values))
         else:
             form = group if group in _NUMBERS else f"{group}.NAME.KEY"
             raise GemdiskError(f"{where}: {label}: write {form} = [values]")

@@ -1,19 +1,24 @@
-"""Reads the tables of a TOML description key by key, with a message for each mistake."""
+"""A workload or sweep file's tables, key by key. `schema` checks them, and this adds the units."""
 
 import re
-import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from fractions import Fraction
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
+from msgspec import inspect
+
+from disk_models import schema
+from disk_models.base import DiskError
 from gemdisk.core.units import parse_duration, parse_number, parse_size
-from gemdisk.errors import GemdiskError, suggest
+from gemdisk.errors import GemdiskError
 from gemdisk.workloads import distributions
 from gemdisk.workloads.distributions import Distribution, sectors_in
 from gemdisk.workloads.spec import Length
 
 Parser = Callable[[Any, str], int]
+Result = TypeVar("Result")
 
+_SCALAR = inspect.UnionType((inspect.FloatType(), inspect.StrType()))
 _PERCENTAGE = re.compile(r"\s*(\d{1,3}(?:\.\d{1,20})?)\s*%\s*", re.ASCII)
 _DISTRIBUTION_KEYS = {
     "choice": ("values", "weights"),
@@ -25,42 +30,31 @@ _DISTRIBUTION_KEYS = {
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:
-    # Word processors and web pages put these where a space was typed.
-    text = text.replace("\u00a0", " ").replace("\u202f", " ")
+    return _at(source, schema.read_toml, text, 'text, sizes and durations go in quotes, as "4KiB"')
+
+
+def _at(where: str, check: Callable[..., Result], *arguments: object) -> Result:
+    """The result of one of the validator's checks, whose message gains the place."""
     try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise GemdiskError(f"{source}: nested too deeply; is it the right file?") from None
-    except ValueError as error:
-        raise GemdiskError(
-            f'{source}: not valid TOML: {error}; text, sizes and durations go in quotes, as "4KiB"'
-        ) from None
+        return check(*arguments)
+    except DiskError as error:
+        raise GemdiskError(f"{where}: {error}") from None
 
 
 class Fields:
-    def __init__(self, table: object, where: str, known: Iterable[str]) -> None:
+    def __init__(self, table: object, where: str, known: Collection[str]) -> None:
         self.where = where
         if not isinstance(table, Mapping):
             raise GemdiskError(f"{where}: expected a table of keys and values")
-        self._table = {str(key).lower(): value for key, value in table.items() if value is not None}
-        if len(self._table) < sum(value is not None for value in table.values()):
-            raise GemdiskError(f"{where}: two keys differ only in letter case; remove one")
-        names = list(known)
-        for key in self._table:
-            if key not in names:
-                raise GemdiskError(f"{where}: unknown key {key!r}; {suggest(key, names)}")
+        given = {key: value for key, value in table.items() if value is not None}
+        self._table = _at(where, schema.normal_keys, given)
+        _at(where, schema.check_keys, self._table, known)
 
     @staticmethod
-    def of_file(
-        tables: Mapping[str, Any], source: str, known: Iterable[str], kind: str
-    ) -> "Fields":
+    def of_file(tables: Mapping[str, Any], source: str, known: Collection[str]) -> "Fields":
         """The version comes first: a newer file's unknown keys are not the user's mistake."""
-        version = {key: value for key, value in tables.items() if str(key).lower() == "version"}
-        fields = Fields(version, source, ["version"])
-        if "version" not in fields:
-            raise GemdiskError(f"{source}: add 'version = 1' at the top of the {kind}")
-        if fields.text("version") not in ("1", "1.0"):
-            fields.fail("version", f"this release reads version 1 of a {kind}; upgrade gemdisk")
+        versions = (value for key, value in tables.items() if schema.normal_key(key) == "version")
+        _at(source, schema.check_version, next(versions, None))
         return Fields(tables, source, known)
 
     def __contains__(self, key: str) -> bool:
@@ -78,39 +72,23 @@ class Fields:
         return {key: self._table[key] for key in keys if key in self._table}
 
     def scalar(self, key: str) -> str | int | float:
-        return _scalar(self.raw(key), f"{self.where}: {key}")
+        return self._scalar(key, self.raw(key))
 
     def text(self, key: str, default: str = "") -> str:
         return str(self.scalar(key)) if key in self else default
 
     def choice(self, key: str, choices: tuple[str, ...]) -> str:
         """The first choice is the default."""
-        value = self.text(key, choices[0]).strip().lower()
-        if value not in choices:
-            self.fail(key, f"unknown value {value!r}; {suggest(value, choices)}")
-        return value
+        return self._checked(key, choices[0], inspect.LiteralType(choices))
 
     def flag(self, key: str, default: bool = False) -> bool:
-        value = self._table.get(key, default)
-        if not isinstance(value, bool):
-            self.fail(key, "write true or false, without quotes")
-        return value
+        return self._checked(key, default, inspect.BoolType())
 
     def number(self, key: str, default: float, least: float, most: float) -> float:
-        if key not in self:
-            return default
-        return parse_number(self.scalar(key), f"{self.where}: {key}", least, most)
+        return float(self._checked(key, default, inspect.FloatType(ge=least, le=most)))
 
     def integer(self, key: str, default: int, least: int, most: int) -> int:
-        if key not in self:
-            return default
-        value = self.scalar(key)
-        if isinstance(value, int) and least <= value <= most:
-            return value
-        number = self.number(key, default, least, most)
-        if not number.is_integer():
-            self.fail(key, f"{value!r} is not a whole number")
-        return int(number)
+        return self._checked(key, default, inspect.IntType(ge=least, le=most))
 
     def share(self, key: str, default: float) -> float:
         """A number from 0 to 1, or a percentage."""
@@ -140,7 +118,7 @@ class Fields:
         return items
 
     def scalars(self, key: str, most: int) -> list[Any]:
-        return [_scalar(item, f"{self.where}: {key}") for item in self.items(key, most)]
+        return [self._scalar(key, item) for item in self.items(key, most)]
 
     def distribution(self, key: str, parse: Parser, *, positive: bool = False) -> Distribution:
         """One value, a list of equally likely ones, or a table that names a distribution."""
@@ -160,6 +138,17 @@ class Fields:
             kind = given.choice("distribution", tuple(_DISTRIBUTION_KEYS))
         table = Fields(value, where, ["distribution", *_DISTRIBUTION_KEYS[kind]])
         return table._distribution(kind, parse, positive)
+
+    def _checked(self, key: str, default: Result, kind: inspect.Type) -> Result:
+        if key not in self._table:
+            return default
+        value: Result = _at(self.where, schema.checked, self._table[key], kind, key)
+        return value
+
+    def _scalar(self, key: str, value: str | int | float) -> str | int | float:
+        if not isinstance(value, str | float):
+            _at(self.where, schema.checked, value, _SCALAR, key)
+        return value
 
     def _distribution(self, kind: str, parse: Parser, positive: bool) -> Distribution:
         if kind == "choice":
@@ -201,13 +190,3 @@ class Fields:
         if not match or Fraction(match[1]) > 100:
             self.fail(key, f"{self.text(key)!r} is not a percentage from 0% to 100%")
         return Fraction(match[1]) / 100
-
-
-def _scalar(value: object, where: str) -> str | int | float:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise GemdiskError(
-            f"{where}: expected one number or quoted text, not {type(value).__name__}"
-        )
-    if isinstance(value, int) and value.bit_length() > 128:
-        raise GemdiskError(f"{where}: the number is too large")
-    return value

@@ -42,7 +42,7 @@ _APPLICATION_KEYS = (
 
 
 def read_workload(tables: Mapping[str, Any], source: str) -> Workload:
-    fields = Fields.of_file(tables, source, _WORKLOAD_KEYS + _DEFAULT_KEYS, "workload file")
+    fields = Fields.of_file(tables, source, _WORKLOAD_KEYS + _DEFAULT_KEYS)
     fields.text("description")
     if "app" not in fields:
         raise GemdiskError(f"{source}: no applications; add an [[app]] table")

@@ -19,7 +19,7 @@ from gemdisk.sweeps import executors
 from gemdisk.sweeps.grid import Grid
 from gemdisk.sweeps.journal import Journal
 from gemdisk.sweeps.runner import SweepRun
-from gemdisk.sweeps.sweep_file import parse_sweep
+from gemdisk.sweeps.sweep_file import Sweep
 from tests.gemdisk.cli.running import gemdisk, hear_ctrl_c
 
 WORKLOAD = 'version = 1\n[[app]]\nname = "db"\narrivals = "poisson"\nrate = 300\nrequests = 50\n'
@@ -44,7 +44,7 @@ def spec(tmp_path):
 
 def grid(spec, **keys):
     tables = {"version": 1, "inputs": ["work.toml"], "disks": ["disk.toml"], "seeds": 2, **keys}
-    return Grid(parse_sweep(tables, str(spec)))
+    return Grid(Sweep(tables, str(spec)))
 
 
 def table(spec, journal=None, **keys):

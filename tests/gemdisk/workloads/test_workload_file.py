@@ -44,11 +44,11 @@ def test_saved_forms_give_the_same_result(tmp_path, data):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("[[app]]\nrequests = 1", "add 'version = 1'"),
+        ("[[app]]\nrequests = 1", "start the file with 'version = 1'"),
         ("version = 2\nnovelty = 1", "upgrade gemdisk"),
         ("version = 1", r"add an \[\[app\]\]"),
         ("version = 1\n[[app]]\nsize = 4KiB", "line 3.*quotes"),
-        ("version = 1\nx = " + "[" * 5000, "nested too deeply"),
+        ("version = 1\nx = " + "[" * 5000, "nest too deeply"),
         ("version = 1\n[[app]]\nname = 'a'\n[[app]]\nname = 'a'", "two applications"),
     ],
 )
