@@ -2,12 +2,9 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
-
-from benchmarks.figures import Figure
 
 _Amount = TypeVar("_Amount", int, float)
 
@@ -23,9 +20,6 @@ class Bench:
 
     def seconds(self, full: int) -> int:
         return self.scale(full, quick=1)
-
-
-Measurement = Callable[[Bench], Iterator[Figure]]
 
 
 class UnavailableError(Exception):

@@ -9,6 +9,7 @@ from statistics import median
 import schedulers
 from benchmarks.bench import Bench, MeasurementError
 from benchmarks.figures import Figure, at_most_times, figure
+from disk_models import DiskModel
 from schedulers.catalog import create
 
 _FEW, _MANY = 10, 32_000
@@ -21,16 +22,6 @@ _CASES: tuple[tuple[str, dict[str, int], float], ...] = (
     ("qfq", {}, 1.5),
     ("bfq", {"max_budget": _SECTORS}, 4),
 )
-
-
-class _Drive:
-    capacity = _MANY * _REGION_SECTORS
-    queue_depth = 1
-    rotational = True
-    members = 1
-
-    def member_of(self, lba: int) -> int:
-        return 0
 
 
 @dataclass(eq=False, slots=True)
@@ -90,8 +81,9 @@ class _Backlog:
 
 def growth(bench: Bench) -> Iterator[Figure]:
     decisions = bench.scale(40_000, 4000)
+    drive = DiskModel(_MANY * _REGION_SECTORS, rotational=True)
     for policy, parameters, factor in _CASES:
-        backlogs = [_Backlog(create(policy, _Drive(), **parameters), n) for n in (_FEW, _MANY)]
+        backlogs = [_Backlog(create(policy, drive, **parameters), n) for n in (_FEW, _MANY)]
         rounds = [[each.cost_us(decisions) for each in backlogs] for _ in range(bench.scale(7, 3))]
         # The first rounds go by before every application has had a turn.
         few, many = (median(costs) for costs in zip(*rounds[2:], strict=True))

@@ -1,7 +1,6 @@
 """Real programs under `--like ext4`, beside their time on ext4 itself on the same drive model."""
 
 import os
-import subprocess
 import sysconfig
 import tarfile
 from collections.abc import Iterator
@@ -12,10 +11,10 @@ from statistics import median
 from typing import Any
 
 import gemdisk
-from benchmarks.bench import Bench, MeasurementError, UnavailableError, need_devices
+from benchmarks.bench import Bench, UnavailableError, need_devices
 from benchmarks.ext4_suite import CACHED, DISK_BOUND, Program
 from benchmarks.figures import Figure, at_most_times, figure, under, within
-from fuse_fs.stores.libc import memfd_create
+from benchmarks.programs import run
 
 _TOLERANCES = {"hdd-7200": 15, "hdd-laptop": 15, "hdd-15000": 15, "ssd-sata": 25}
 # Each mkfs draws the places of top folders and the order of listings, so times vary between runs.
@@ -37,20 +36,8 @@ def _shell(disk: gemdisk.LiveDisk, line: str, scratch: Path) -> float:
     """Seconds by the disk's clock."""
     environment = disk.environment() | {"TREE": f"{scratch}/tree.tar", "SOCKETS": f"{scratch}/run"}
     script = f"date +%s.%N; ({line}) >&2 || exit; date +%s.%N"
-    with open(memfd_create("errors"), "r+", errors="replace") as errors:
-        ended = subprocess.run(
-            ["sh", "-c", script],
-            cwd=disk.path,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=errors,
-            timeout=_PATIENCE_S,
-        )
-        if ended.returncode:
-            errors.seek(0)
-            raise MeasurementError(f"'{line[:40]}' failed: {errors.read()[-300:]}")
-    start, end = map(float, ended.stdout.split())
+    ended = run("sh", "-c", script, folder=disk.path, env=environment, patience_s=_PATIENCE_S)
+    start, end = map(float, ended.output.split())
     return end - start
 
 

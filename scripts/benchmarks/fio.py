@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.bench import MeasurementError
-from benchmarks.programs import Environment, run
+from benchmarks.programs import Environment, Word, run
 
 # Left to itself fio reads the cycle counter, which a virtual clock cannot reach.
 _FIO = ("fio", "--output-format=json", "--clocksource=clock_gettime")
+RANDOM_READS = ("--name=reads", "--rw=randread", "--bs=4k", "--direct=1")
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,13 @@ class FioResult:
     wall_seconds: float  # by ours, with fio's start-up
 
 
-def run_fio(*arguments: str, folder: Path | None = None, env: Environment = None) -> FioResult:
-    finished = run(*_FIO, *arguments, folder=folder, env=env)
+def run_fio(
+    *arguments: str,
+    folder: Path | None = None,
+    env: Environment = None,
+    under: tuple[Word, ...] = (),
+) -> FioResult:
+    finished = run(*under, *_FIO, *arguments, folder=folder, env=env)
     jobs = json.loads(finished.output[finished.output.index("{") :])["jobs"]
     sides = [job[side] for job in jobs for side in ("read", "write")]
     requests = sum(side["total_ios"] for side in sides)
@@ -42,8 +48,7 @@ def run_fio(*arguments: str, folder: Path | None = None, env: Environment = None
 
 def random_reads(*options: str, env: Environment = None) -> FioResult:
     """Direct 4 KiB reads, one at a time unless `options` say otherwise."""
-    job = ("--name=reads", "--rw=randread", "--bs=4k", "--direct=1", "--norandommap")
-    return run_fio(*job, *options, env=env)
+    return run_fio(*RANDOM_READS, "--norandommap", *options, env=env)
 
 
 def on(path: Path) -> str:

@@ -26,7 +26,6 @@ _SCRIPT = Path(sys.executable).with_name("gemdisk")
 GEMDISK: tuple[Word, ...] = (_SCRIPT,) if _SCRIPT.exists() else (sys.executable, "-m", "gemdisk")
 SUBJECTS = Path(__file__).with_name("subjects")  # the sources of programs that we measure
 _ENDED_BY = {"mount": "umount", "attach": "detach"}
-_PATIENCE_S = 900
 _CLEAN_UP_S = 10
 
 
@@ -69,7 +68,9 @@ def started(*command: Word, **options: Any) -> Iterator["subprocess.Popen[bytes]
             process.kill()
 
 
-def run(*command: Word, folder: Path | None = None, env: Environment = None) -> Finished:
+def run(
+    *command: Word, folder: Path | None = None, env: Environment = None, patience_s: int = 900
+) -> Finished:
     """Run a program to its end. Raises MeasurementError if it fails."""
     with (
         open(memfd_create("output"), "r+") as output,
@@ -77,26 +78,26 @@ def run(*command: Word, folder: Path | None = None, env: Environment = None) -> 
     ):
         start = time.monotonic()
         with started(*command, cwd=folder, env=env, stdout=output, stderr=errors) as process:
-            peak_bytes = _watch_until_exit(process.pid)
+            peak_bytes = _watch_until_exit(process.pid, patience_s)
             seconds = time.monotonic() - start
         output.seek(0)
         errors.seek(0)
         if process.returncode:
             said = " ".join((errors.read() or output.read()).split())[-400:]
-            words = " ".join(map(str, command[:2]))
+            words = " ".join(map(str, command[:3]))[:60]
             raise MeasurementError(f"'{words}' ended with status {process.returncode}: {said}")
         return Finished(output.read(), seconds, peak_bytes)
 
 
-def _watch_until_exit(pid: int) -> int:
+def _watch_until_exit(pid: int, patience_s: int) -> int:
     """Returns its peak memory. The peak that `wait4` gives would count ours from before exec."""
     peak_kib = 0
-    give_up = time.monotonic() + _PATIENCE_S
+    give_up = time.monotonic() + patience_s
     handle = pidfd_open(pid)
     try:
         while not select.select([handle], [], [], 0.2)[0]:
             if time.monotonic() > give_up:
-                raise MeasurementError(f"a program was stopped after {_PATIENCE_S} s")
+                raise MeasurementError(f"a program was stopped after {patience_s} s")
             with suppress(OSError, IndexError):
                 status = Path(f"/proc/{pid}/status").read_text()
                 peak_kib = int(status.split("VmHWM:")[1].split()[0])
@@ -116,6 +117,19 @@ def background_disk(verb: str, *arguments: Word) -> Iterator[Finished]:
         finally:
             target = start.result().json()["target"]
             shelter.submit(run, *GEMDISK, _ENDED_BY[verb], "--force", target).result()
+
+
+@contextmanager
+def fuse_server(place: Path, *command: Word) -> Iterator[None]:
+    """Serve another FUSE file system on the folder `place`, which ends the command, for a block."""
+    place.mkdir()
+    with started(*command, place) as process:
+        try:
+            wait_until(place.is_mount, f"the file system on {place}")
+            yield
+        finally:
+            subprocess.run(["fusermount3", "-uzq", place], check=False)
+            process.wait(10)
 
 
 def wait_until(ready: Callable[[], bool], what: str) -> None:

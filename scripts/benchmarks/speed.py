@@ -1,31 +1,23 @@
 """Our speed beside the first release's, and the mount's beside libfuse's pass-through in C."""
 
-import json
-import os
 import random
-import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 from benchmarks.bench import Bench, MeasurementError, UnavailableError, need_mounts
 from benchmarks.disks import INSTANT, MIB, fill
 from benchmarks.figures import Figure, at_least, at_least_times, figure, within
-from benchmarks.fio import at_depth, lasting, on, random_reads
-from benchmarks.programs import GEMDISK, Word, run, started, wait_until
+from benchmarks.fio import RANDOM_READS, FioResult, at_depth, lasting, on, random_reads, run_fio
+from benchmarks.programs import GEMDISK, Word, fuse_server, run
 from benchmarks.simulator import random_readers
 
 _RELEASE = "2b7fae7"
 _CHECKOUT = Path(__file__).parents[2]
 _EXAMPLE = Path("/usr/share/doc/libfuse3-dev/examples/passthrough_ll.c")
-_READS = (
-    *("fio", "--output-format=json", "--clocksource=clock_gettime", "--name=reads"),
-    *("--rw=randread", "--bs=4k", "--direct=1"),
-)
-
 Command = tuple[Word, ...]
 
 
@@ -38,17 +30,13 @@ def beside_the_release(bench: Bench) -> Iterator[Figure]:
 
 
 def _no_delay(bench: Bench, released: Command) -> Iterator[Figure]:
-    def under_gemdisk(command: Command, options: tuple[str, ...]) -> float:
-        job = _fio_job(run(*command, "run", f"--disk={INSTANT}", *_READS, *options).output)
-        return float(job["iops"])
-
     with _pass_through(bench.scratch) as file:
         for depth in (1, 32):
             options = ("--size=64m", "--norandommap", *lasting(bench.seconds(2)), *at_depth(depth))
             rounds = [
                 (
-                    under_gemdisk(GEMDISK, options),
-                    under_gemdisk(released, options),
+                    _reads_under(GEMDISK, f"--disk={INSTANT}", *options).iops,
+                    _reads_under(released, f"--disk={INSTANT}", *options).iops,
                     random_reads(on(file), *options).iops,
                 )
                 for _ in range(bench.scale(3, 1))
@@ -61,17 +49,13 @@ def _no_delay(bench: Bench, released: Command) -> Iterator[Figure]:
 
 def _fast_time(bench: Bench, released: Command) -> Iterator[Figure]:
     """The whole command: mounting, writing the file, and reading each of its blocks once."""
-    job = (*_READS, "--size=256m", f"--io_size={bench.scale(256, 8)}m")
-    real = _fio_job(run(*GEMDISK, "run", *job, f"--runtime={bench.seconds(10)}").output)["iops"]
-    sooner, iops = [], []
-    for command in (GEMDISK, released):
-        finished = run(*command, "run", "--time=fast", *job)
-        reads = _fio_job(finished.output)
-        sooner.append(reads["total_ios"] / real / finished.seconds)
-        iops.append(reads["iops"])
+    job = ("--size=256m", f"--io_size={bench.scale(256, 8)}m")
+    real = _reads_under(GEMDISK, "--time=real", *job, f"--runtime={bench.seconds(10)}").iops
+    fast = [_reads_under(command, "--time=fast", *job) for command in (GEMDISK, released)]
+    sooner = [reads.requests / real / reads.wall_seconds for reads in fast]
     name = "fast, random reads of 256 MiB on hdd-7200"
     yield figure(f"{name}: sooner by", sooner[0], "times", at_least(50), ("released", sooner[1]))
-    yield figure(f"{name}: fio's rate", iops[0], "IOPS", within(3), ("real time", real))
+    yield figure(f"{name}: fio's rate", fast[0].iops, "IOPS", within(3), ("real time", real))
 
 
 def _offline(bench: Bench, released: Command) -> Iterator[Figure]:
@@ -94,8 +78,8 @@ def _offline(bench: Bench, released: Command) -> Iterator[Figure]:
         yield figure(name, ours, "requests/s", at_least_times(1.5), ("released", before))
 
 
-def _fio_job(output: str) -> Any:
-    return json.loads(output[output.index("{") :])["jobs"][0]["read"]
+def _reads_under(command: Command, option: str, *job: str) -> FioResult:
+    return run_fio(*RANDOM_READS, *job, under=(*command, "run", option))
 
 
 def _build_release(scratch: Path) -> Command:
@@ -116,21 +100,10 @@ def _pass_through(scratch: Path) -> Iterator[Path]:
         raise UnavailableError("needs libfuse's examples; install libfuse3-dev")
     server, place = scratch / "passthrough", scratch / "mount"
     run("cc", "-O2", "-I/usr/include/fuse3", _EXAMPLE, "-lfuse3", "-lpthread", "-o", server)
-    place.mkdir()
-    backing = Path(f"/dev/shm/gemdisk-benchmark-{os.getpid()}")
-    backing.mkdir()
-    try:
-        fill(backing / "data", 64 * MIB)
-        with started(server, "-f", "-o", f"source={backing}", place) as process:
-            try:
-                wait_until(place.is_mount, "libfuse's example")
-                yield place / "data"
-            finally:
-                subprocess.run(["fusermount3", "-uzq", place], check=False)
-                process.wait(10)
-    finally:
-        (backing / "data").unlink(missing_ok=True)
-        backing.rmdir()
+    with tempfile.TemporaryDirectory(prefix="gemdisk-benchmark-", dir="/dev/shm") as backing:
+        fill(Path(backing, "data"), 64 * MIB)
+        with fuse_server(place, server, "-f", "-o", f"source={backing}"):
+            yield place / "data"
 
 
 MEASUREMENTS = (beside_the_release,)

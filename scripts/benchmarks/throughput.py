@@ -1,6 +1,5 @@
 """What the mount can carry when the model takes no time, beside a bare FUSE pass-through."""
 
-import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from benchmarks.bench import Bench, need_mounts
 from benchmarks.disks import INSTANT, MIB, fill
 from benchmarks.figures import Figure, at_least, at_least_times, figure
 from benchmarks.fio import at_depth, lasting, on, random_reads, run_fio
-from benchmarks.programs import started, wait_until
+from benchmarks.programs import fuse_server
 
 _PEER = "pass-through"
 
@@ -60,18 +59,12 @@ def _write_then_read(file: Path, size: int, direct: int) -> dict[str, float]:
 def _ours_and_theirs(bench: Bench) -> Iterator[tuple[Path, Path]]:
     backing, theirs = bench.scratch / "backing", bench.scratch / "mount"
     backing.mkdir()
-    theirs.mkdir()
     server = Path(__file__).with_name("passthrough.py")
     with (
         gemdisk.mount(disk=INSTANT) as disk,
-        started(sys.executable, "-P", server, backing, theirs) as process,
+        fuse_server(theirs, sys.executable, "-P", server, backing),
     ):
-        try:
-            wait_until(theirs.is_mount, "the pass-through")
-            yield disk.path, theirs
-        finally:
-            subprocess.run(["fusermount3", "-uzq", theirs], check=False)
-            process.wait(10)
+        yield disk.path, theirs
 
 
 MEASUREMENTS = (small_reads, streams)

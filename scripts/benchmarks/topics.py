@@ -3,55 +3,22 @@
 import tempfile
 import time
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 
 import psutil
 
-from benchmarks import (
-    accuracy,
-    calibrate,
-    clock,
-    crashes,
-    decisions,
-    devices,
-    ext4,
-    jobs,
-    kills,
-    runtimes,
-    sharing,
-    signals,
-    simulator,
-    soak,
-    speed,
-    startup,
-    throughput,
-)
-from benchmarks.bench import Bench, Measurement, UnavailableError
+from benchmarks.bench import Bench, UnavailableError
 from benchmarks.figures import Figure
 
-DEFAULT_TOPICS: dict[str, tuple[Measurement, ...]] = {
-    "accuracy": accuracy.MEASUREMENTS,
-    "sharing": sharing.MEASUREMENTS,
-    "clock": clock.MEASUREMENTS,
-    "calibrate": calibrate.MEASUREMENTS,
-    "jobs": jobs.MEASUREMENTS,
-    "crashes": crashes.MEASUREMENTS,
-    "decisions": decisions.MEASUREMENTS,
-    "throughput": throughput.MEASUREMENTS,
+# Each is a module of this package, which lists its MEASUREMENTS.
+DEFAULT_TOPICS = (
+    *("accuracy", "sharing", "clock", "calibrate", "jobs", "crashes", "decisions", "throughput"),
     # These two leave the real disk busy for a while, so they come last.
-    "startup": startup.MEASUREMENTS,
-    "simulator": simulator.MEASUREMENTS,
-}
-LONG_TOPICS: dict[str, tuple[Measurement, ...]] = {
-    "devices": devices.MEASUREMENTS,
-    "ext4": ext4.MEASUREMENTS,
-    "runtimes": runtimes.MEASUREMENTS,
-    "speed": speed.MEASUREMENTS,
-    "kills": kills.MEASUREMENTS,
-    "signals": signals.MEASUREMENTS,
-    "soak": soak.MEASUREMENTS,
-}
-TOPICS = DEFAULT_TOPICS | LONG_TOPICS
+    *("startup", "simulator"),
+)
+LONG_TOPICS = ("devices", "ext4", "runtimes", "speed", "kills", "signals", "soak")
+TOPICS = DEFAULT_TOPICS + LONG_TOPICS
 
 
 @dataclass
@@ -68,7 +35,7 @@ def run_topic(name: str, quick: bool, disk: str) -> TopicResult:
     """A measurement that fails keeps the figures it has given, and does not stop the others."""
     result = TopicResult(name)
     start, stolen_before = time.monotonic(), psutil.cpu_times().steal
-    for measure in TOPICS[name]:
+    for measure in import_module(f"benchmarks.{name}").MEASUREMENTS:
         label = measure.__name__.replace("_", " ")
         with tempfile.TemporaryDirectory(prefix="gemdisk-benchmark-") as scratch:
             try:
