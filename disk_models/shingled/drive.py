@@ -6,7 +6,7 @@ read until its band is cleaned. The drive cleans while it is idle, and when the 
 every command waits. Idle cleaning makes no events: the next command finds out how much was done.
 """
 
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 from disk_models.base import Part, Request
 from disk_models.rotating.drive import RotatingDrive
@@ -14,26 +14,22 @@ from disk_models.rotating.mechanism import Mechanism
 from disk_models.shingled.cache import PersistentCache
 from disk_models.streams import Streams
 
+if TYPE_CHECKING:
+    from disk_models.shingled.spec import ShingledSpec
+
 # Sectors. A cache with few entries fills sooner, but its writes are no slower for that.
 _LONGEST_PADDED: Final = 256
 
 
 class ShingledDrive(RotatingDrive):
-    def __init__(
-        self,
-        mechanism: Mechanism,
-        cache: PersistentCache,
-        entry_sectors: int,
-        stream_sectors: int,
-        clean_ns: int,
-        idle_ns: int,
-    ) -> None:
+    def __init__(self, spec: "ShingledSpec", mechanism: Mechanism, cache: PersistentCache) -> None:
         super().__init__(mechanism)
         self._cache = cache
-        self._entry_sectors = entry_sectors  # the least that a scattered write counts as
-        self._stream_sectors = stream_sectors
-        self._clean_ns = clean_ns
-        self._idle_ns = idle_ns
+        # This is the least that a scattered write counts as.
+        self._entry_sectors = cache.sectors // spec.cache_entries
+        self._stream_sectors = spec.stream_sectors
+        self._clean_ns = round(spec.clean_s * 1e9)
+        self._idle_ns = round(spec.idle_s * 1e9)
         self._streams = Streams()
         self._quiet_from = 0
         self._spare_ns = 0  # spent on a band that is not yet clean

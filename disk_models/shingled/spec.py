@@ -30,22 +30,20 @@ class ShingledSpec(RotatingSpec, kw_only=True):
         float, Meta(ge=0, le=1, description="share of the cache in use at the start")
     ] = 0
 
+    @property
+    def stream_sectors(self) -> int:
+        return round(self.stream_mib * _MIB)
+
     def build(self, seed: int) -> DiskModel:
         mechanism = self.mechanism(seed)
         capacity = mechanism.layout.capacity
         sectors = round(self.persistent_cache_gib * 1024 * _MIB)
-        band, stream = round(self.band_mib * _MIB), round(self.stream_mib * _MIB)
+        band, stream = round(self.band_mib * _MIB), self.stream_sectors
         if not stream <= sectors <= capacity:
             raise DiskError(
                 "persistent_cache_gib must lie between stream_mib and the capacity; give "
                 f"{stream / 1024 / _MIB:.3g} to {capacity / 1024 / _MIB:.3g}"
             )
         old_bands = min(ceil(self.fill * self.cache_entries), ceil(capacity / band))
-        return ShingledDrive(
-            mechanism,
-            PersistentCache(sectors, band, old_bands, round(self.fill * sectors)),
-            entry_sectors=sectors // self.cache_entries,
-            stream_sectors=stream,
-            clean_ns=round(self.clean_s * 1e9),
-            idle_ns=round(self.idle_s * 1e9),
-        )
+        cache = PersistentCache(sectors, band, old_bands, round(self.fill * sectors))
+        return ShingledDrive(self, mechanism, cache)

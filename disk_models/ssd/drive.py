@@ -7,12 +7,15 @@ of where they lie to be saved.
 
 from collections import deque
 from heapq import heappop, heappush
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
-from disk_models.base import DiskModel, Request
+from disk_models.base import SECTOR_BYTES, DiskModel, Request
 from disk_models.ssd.flash import Flash
 from disk_models.ssd.space import FlashSpace
 from disk_models.streams import MOST_STREAMS, Streams
+
+if TYPE_CHECKING:
+    from disk_models.ssd.spec import SsdSpec
 
 _SEND: Final = 0
 _BUFFER: Final = 1
@@ -34,42 +37,28 @@ class Command:
 class CommandTimes:
     """The time for which a command has the controller to itself."""
 
-    def __init__(self, random_ns: int, sequential_ns: int) -> None:
-        self.random_ns = random_ns
-        self.sequential_ns = sequential_ns
+    def __init__(self, random_us: float, sequential_us: float) -> None:
+        self.random_ns = round(random_us * 1e3)
+        self.sequential_ns = round(sequential_us * 1e3)
 
 
 class Ssd(DiskModel):
-    def __init__(
-        self,
-        capacity: int,
-        queue_depth: int,
-        flash: Flash,
-        space: FlashSpace,
-        controller_ns: int,
-        link_command_ns: int,
-        link_ns_per_sector: float,
-        buffer_sectors: int,
-        read_ahead_pages: int,
-        protected: bool,
-        discard_ns: int,
-        flush_ns: int,
-        read_times: CommandTimes,
-        write_times: CommandTimes,
-    ) -> None:
-        super().__init__(capacity, queue_depth)
+    def __init__(self, spec: "SsdSpec", flash: Flash) -> None:
+        capacity = round(spec.capacity_gb * 1e9) // SECTOR_BYTES
+        super().__init__(capacity, spec.queue_depth)
+        block_sectors = spec.page_sectors * spec.planes * spec.pages_per_block
         self._flash = flash
-        self._space = space
-        self._controller_ns = controller_ns
-        self._link_command_ns = link_command_ns
-        self._link_ns_per_sector = link_ns_per_sector
-        self._buffer_sectors = buffer_sectors
-        self._read_ahead_pages = read_ahead_pages
-        self._protected = protected
-        self._discard_ns = discard_ns
-        self._flush_ns = flush_ns
-        self._read_times = read_times
-        self._write_times = write_times
+        self._space = FlashSpace(capacity, float(spec.spare), float(spec.fill), block_sectors)
+        self._controller_ns = round(spec.controller_us * 1e3)
+        self._link_command_ns = round(spec.link_command_us * 1e3)
+        self._link_ns_per_sector = SECTOR_BYTES * 1e3 / spec.link_mb_s
+        self._buffer_sectors = spec.buffer_sectors
+        self._read_ahead_pages = -(-spec.read_ahead_kib // spec.page_kib)
+        self._protected = spec.power_loss_protection
+        self._discard_ns = round(spec.discard_us * 1e3)
+        self._flush_ns = round(spec.flush_us * 1e3)
+        self._read_times = CommandTimes(spec.random_read_us, spec.sequential_read_us)
+        self._write_times = CommandTimes(spec.random_write_us, spec.sequential_write_us)
         self._controller_free_at = 0
         self._saved_mark = 0  # the map is saved for the writes up to here, by `_saved_at`
         self._saved_at = 0

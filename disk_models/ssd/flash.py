@@ -6,9 +6,13 @@ program or erase in progress, and goes ahead of those not yet begun.
 
 from collections import deque
 from heapq import heappop, heappush
+from typing import TYPE_CHECKING
 
-from disk_models.base import NEVER
+from disk_models.base import NEVER, SECTOR_BYTES
 from disk_models.ssd.slc import SlcCache
+
+if TYPE_CHECKING:
+    from disk_models.ssd.spec import SsdSpec
 
 
 class Die:
@@ -23,34 +27,23 @@ class Die:
 
 
 class Flash:
-    def __init__(
-        self,
-        channels: int,
-        dies_per_channel: int,
-        page_sectors: int,
-        planes: int,
-        pages_per_block: int,
-        read_ns: int,
-        program_ns: int,
-        erase_ns: int,
-        channel_ns_per_sector: float,
-        slc: SlcCache | None,
-    ) -> None:
-        self.page_sectors = page_sectors
+    def __init__(self, spec: "SsdSpec", slc: SlcCache | None) -> None:
+        self.page_sectors = spec.page_sectors
         self.buffered = 0  # sectors accepted and not yet programmed
         self.accepted = 0  # sectors ever accepted
         self.erasing = False  # whether each block must be erased before it is written
-        self._unit = page_sectors * planes  # a die programs a page in each plane at once
-        self._pages_per_block = pages_per_block
-        self._read_ns = read_ns
-        self._program_ns = program_ns
-        self._erase_ns = erase_ns
-        self._ns_per_sector = channel_ns_per_sector
+        self._unit = self.page_sectors * spec.planes  # a die programs a page in each plane at once
+        self._pages_per_block = spec.pages_per_block
+        self._read_ns = round(spec.read_us * 1e3)
+        self._program_ns = round(spec.program_us * 1e3)
+        self._erase_ns = round(spec.erase_ms * 1e6)
+        self._ns_per_sector = SECTOR_BYTES * 1e3 / spec.channel_mb_s
         self._slc = slc
-        self._dies = [Die(index, index % channels) for index in range(channels * dies_per_channel)]
+        dies = range(spec.channels * spec.dies_per_channel)
+        self._dies = [Die(index, index % spec.channels) for index in dies]
         for die in self._dies:  # a drive in use has its dies at different points of their blocks
-            die.programs_since_erase = die.index * pages_per_block // len(self._dies)
-        self._channel_free_at = [0] * channels
+            die.programs_since_erase = die.index * spec.pages_per_block // len(self._dies)
+        self._channel_free_at = [0] * spec.channels
         self._idle = deque(self._dies)
         self._working: list[tuple[int, int]] = []  # a heap of (end, die)
         self._issued = 0  # sectors ever handed to a die

@@ -6,10 +6,9 @@ from msgspec import Meta, Struct
 
 from disk_models.base import SECTOR_BYTES, DiskError
 from disk_models.schema import Gigabytes, Microseconds, Milliseconds, QueueDepth, Rate
-from disk_models.ssd.drive import CommandTimes, Ssd
+from disk_models.ssd.drive import Ssd
 from disk_models.ssd.flash import Flash
 from disk_models.ssd.slc import SlcCache
-from disk_models.ssd.space import FlashSpace
 
 _SECTORS_PER_KIB = 1024 // SECTOR_BYTES
 _DENSE_BITS = 4  # a block holds up to this many times less as SLC
@@ -57,42 +56,19 @@ class SsdSpec(Struct, frozen=True, kw_only=True):
     slc_idle_ms: Annotated[Milliseconds, Meta(description="pause before it is emptied")] = 1000
     slc_drain_mb_s: Annotated[Rate, Meta(description="rate at which it is emptied")] = 100
 
+    @property
+    def page_sectors(self) -> int:
+        return self.page_kib * _SECTORS_PER_KIB
+
+    @property
+    def buffer_sectors(self) -> int:
+        return int(self.buffer_mib * 1024 * _SECTORS_PER_KIB)
+
     def build(self, seed: int = 0) -> Ssd:
-        capacity = round(self.capacity_gb * 1e9) // SECTOR_BYTES
-        page_sectors = self.page_kib * _SECTORS_PER_KIB
-        buffer_sectors = int(self.buffer_mib * 1024 * _SECTORS_PER_KIB)
-        if buffer_sectors < page_sectors * self.planes:
+        if self.buffer_sectors < self.page_sectors * self.planes:
             least = self.page_kib * self.planes / 1024
             raise DiskError(f"buffer_mib cannot hold a page for each plane; give {least} or more")
-        flash = Flash(
-            channels=self.channels,
-            dies_per_channel=self.dies_per_channel,
-            page_sectors=page_sectors,
-            planes=self.planes,
-            pages_per_block=self.pages_per_block,
-            read_ns=round(self.read_us * 1e3),
-            program_ns=round(self.program_us * 1e3),
-            erase_ns=round(self.erase_ms * 1e6),
-            channel_ns_per_sector=SECTOR_BYTES * 1e3 / self.channel_mb_s,
-            slc=self._slc_cache(),
-        )
-        block_sectors = page_sectors * self.planes * self.pages_per_block
-        return Ssd(
-            capacity=capacity,
-            queue_depth=self.queue_depth,
-            flash=flash,
-            space=FlashSpace(capacity, float(self.spare), float(self.fill), block_sectors),
-            controller_ns=round(self.controller_us * 1e3),
-            link_command_ns=round(self.link_command_us * 1e3),
-            link_ns_per_sector=SECTOR_BYTES * 1e3 / self.link_mb_s,
-            buffer_sectors=buffer_sectors,
-            read_ahead_pages=-(-self.read_ahead_kib // self.page_kib),
-            protected=self.power_loss_protection,
-            discard_ns=round(self.discard_us * 1e3),
-            flush_ns=round(self.flush_us * 1e3),
-            read_times=_command_times(self.random_read_us, self.sequential_read_us),
-            write_times=_command_times(self.random_write_us, self.sequential_write_us),
-        )
+        return Ssd(self, Flash(self, self._slc_cache()))
 
     def notes(self) -> list[str]:
         if self.flush_us and self.power_loss_protection:
@@ -114,7 +90,3 @@ class SsdSpec(Struct, frozen=True, kw_only=True):
             round(self.slc_idle_ms * 1e6),
             self.slc_drain_mb_s / 1e3 / SECTOR_BYTES,
         )
-
-
-def _command_times(random_us: float, sequential_us: float) -> CommandTimes:
-    return CommandTimes(round(random_us * 1e3), round(sequential_us * 1e3))

@@ -22,7 +22,7 @@ from gemdisk.workloads.fio.launch import launch_jobs, prioritise
 from gemdisk.workloads.fio.syntax import Section, read_sections
 from gemdisk.workloads.launch import copy_name, launch_workload
 from gemdisk.workloads.source import Source
-from gemdisk.workloads.workload_file import read_workload
+from gemdisk.workloads.workload_file import Workload
 from schedulers.base import NEVER, Device
 
 InputArgument = str | os.PathLike[str] | Mapping[str, Any]
@@ -61,7 +61,7 @@ class WorkloadInput(Input):
     def __init__(self, tables: Mapping[str, Any], name: str, path: str | None = None) -> None:
         super().__init__(name, path)
         self.tables = tables
-        self.workload = read_workload(tables, name)
+        self.workload = Workload(tables, name)
         self.duration_ns = self.workload.duration_ns
 
     def edited(self, changes: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """What an application reads or writes next, and where."""
 
 from gemdisk.workloads.distributions import Distribution, Fixed, RandomStream, sectors_in
-from gemdisk.workloads.spec import PAGE_SECTORS, AccessSpec
+from gemdisk.workloads.spec import PAGE_SECTORS
+from gemdisk.workloads.workload_file import AccessSpec
 
 
 class SequentialRun:

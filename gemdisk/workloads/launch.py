@@ -10,7 +10,8 @@ from gemdisk.workloads.arrivals import Arrivals
 from gemdisk.workloads.distributions import RandomStream, sectors_in
 from gemdisk.workloads.event_loop import EventLoop, Program
 from gemdisk.workloads.programs import ClosedLoop, OpenLoop
-from gemdisk.workloads.spec import PAGE_SECTORS, AccessSpec, ApplicationSpec, Workload
+from gemdisk.workloads.spec import PAGE_SECTORS
+from gemdisk.workloads.workload_file import AccessSpec, ApplicationSpec, Workload
 from schedulers.base import NEVER
 
 

@@ -16,7 +16,7 @@ from gemdisk.workloads.arrivals import Arrivals
 from gemdisk.workloads.distributions import Distribution, RandomStream
 from gemdisk.workloads.event_loop import MOST_WAITING, EventLoop, Issuer, Program
 from gemdisk.workloads.readahead import ReadAhead
-from gemdisk.workloads.spec import ApplicationSpec
+from gemdisk.workloads.workload_file import ApplicationSpec
 from schedulers.base import NEVER
 
 

@@ -1,4 +1,4 @@
-"""Reads a workload file, or its tables as a mapping. docs/reference/workloads.md has the keys."""
+"""A workload, from its file's tables. docs/reference/workloads.md has the keys."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,16 +9,7 @@ from gemdisk.errors import GemdiskError
 from gemdisk.workloads.distributions import Distribution, Fixed
 from gemdisk.workloads.event_loop import MOST_WAITING
 from gemdisk.workloads.fields import Fields
-from gemdisk.workloads.spec import (
-    MOST_APPLICATIONS,
-    MOST_DEPTH,
-    PAGE_SECTORS,
-    AccessSpec,
-    ApplicationSpec,
-    Limits,
-    Phase,
-    Workload,
-)
+from gemdisk.workloads.spec import MOST_APPLICATIONS, MOST_DEPTH, PAGE_SECTORS, Limits, Phase
 from schedulers.base import NEVER
 
 _DEFAULT_SIZE = Fixed(4096)
@@ -41,26 +32,88 @@ _APPLICATION_KEYS = (
 )
 
 
-def read_workload(tables: Mapping[str, Any], source: str) -> Workload:
-    fields = Fields.of_file(tables, source, _WORKLOAD_KEYS + _DEFAULT_KEYS)
-    fields.text("description")
-    if "app" not in fields:
-        raise GemdiskError(f"{source}: no applications; add an [[app]] table")
-    applications = tuple(
-        _application(table, source, number)
-        for number, table in enumerate(fields.items("app", MOST_APPLICATIONS), start=1)
-    )
-    _check_population(applications, source)
-    return Workload(
-        source,
-        applications,
-        duration_ns=fields.duration("duration", NEVER, positive=True),
-        until_first=fields.choice("until", ("all", "first")) == "first",
-        disk=fields.text("disk") or None,
-        scheduler=fields.text("scheduler") or None,
-        seed=fields.integer("seed", 0, -(1 << 63), 1 << 63) if "seed" in fields else None,
-        queue_depth=fields.integer("queue_depth", 0, 1, MOST_DEPTH) or None,
-    )
+class AccessSpec:
+    """What an application reads or writes, and where."""
+
+    def __init__(self, fields: Fields) -> None:
+        op = fields.choice("op", ("read", "write", "mixed", "discard"))
+        if "reads" in fields and "op" in fields and op != "mixed":
+            fields.fail("reads", 'it goes with op = "mixed"')
+        random = fields.choice("pattern", ("sequential", "random")) == "random"
+        if "locality" in fields and not random:
+            fields.fail("locality", 'it goes with pattern = "random"')
+        self.size = _size(fields, "size") or _DEFAULT_SIZE
+        self.run = _size(fields, "run")  # bytes done in order, `size` at a time
+        self.name = fields.text("name")
+        self.op = "mixed" if "reads" in fields else op
+        self.read_share = fields.share("reads", 0.5)  # where `op` is "mixed"
+        self.random_share = 1 - fields.share("locality", 0) if random else 0.0
+        self.offset = fields.length("offset")
+        self.span = fields.length("span") if "span" in fields else None  # None: the disk's rest
+        self.align = fields.sectors("align", 0)  # sectors; 0 leaves it to the size
+        # When an application has several.
+        self.share = fields.number("share", 1, 1e-9, 1e9)
+        self.every = fields.integer("every", 0, 1, 1 << 53)
+        self.start_ns, self.stop_ns = _window(fields)
+
+
+class ApplicationSpec:
+    def __init__(self, table: object, source: str, number: int) -> None:
+        label = table.get("name") if isinstance(table, Mapping) else None
+        where = f"{source}: application {label if isinstance(label, str) and label else number}"
+        fields = Fields(table, where, _APPLICATION_KEYS)
+        self.settings = {key: fields.scalar(key) for key in SETTING_NAMES if key in fields}
+        Application(0, "").configure(self.settings, where)
+        self.phases = _phases(fields)  # none for a closed loop
+        self.readahead = _readahead(fields)  # sectors
+        if self.phases and "pause" in fields:
+            fields.fail("pause", "arrivals already set the time between runs; remove it")
+        self.spread = fields.flag("spread")
+        if self.spread and "stride" in fields:
+            fields.fail("stride", "'spread' also places the copies; keep one of the two")
+        self.name = fields.text("name").strip() or f"app{number}"
+        if len(self.name) > 255:
+            raise GemdiskError(
+                f"{source}: application {number}: shorten its name to 255 characters"
+            )
+        self.accesses = _accesses(fields)
+        self.limits = _limits(fields)
+        usual_depth = NEVER if self.phases and not self.readahead else 1
+        self.depth = fields.integer("depth", usual_depth, 1, MOST_DEPTH)
+        self.think = _delay(fields, "think")
+        self.pause = _delay(fields, "pause")
+        self.fsync_every = fields.integer("fsync", 0, 0, 1 << 53)
+        self.sync = fields.flag("sync", True)
+        self.indirect_blocks = fields.flag("indirect_blocks")
+        self.repeat = fields.flag("repeat", "on" in fields)
+        self.count = fields.integer("count", 1, 1, MOST_APPLICATIONS)
+        self.stride = fields.length("stride")
+        self.stagger_ns = fields.duration("stagger", 0)
+
+    @property
+    def ends(self) -> bool:
+        last_phase_ends = bool(self.phases) and self.phases[-1].duration is not None
+        return self.limits.counted or self.limits.timed or (last_phase_ends and not self.repeat)
+
+
+class Workload:
+    def __init__(self, tables: Mapping[str, Any], source: str) -> None:
+        fields = Fields.of_file(tables, source, _WORKLOAD_KEYS + _DEFAULT_KEYS)
+        fields.text("description")
+        if "app" not in fields:
+            raise GemdiskError(f"{source}: no applications; add an [[app]] table")
+        self.source = source  # names it in messages
+        self.applications = tuple(
+            ApplicationSpec(table, source, number)
+            for number, table in enumerate(fields.items("app", MOST_APPLICATIONS), start=1)
+        )
+        _check_population(self.applications, source)
+        self.duration_ns = fields.duration("duration", NEVER, positive=True)
+        self.until_first = fields.choice("until", ("all", "first")) == "first"
+        self.disk = fields.text("disk") or None
+        self.scheduler = fields.text("scheduler") or None
+        self.seed = fields.integer("seed", 0, -(1 << 63), 1 << 63) if "seed" in fields else None
+        self.queue_depth = fields.integer("queue_depth", 0, 1, MOST_DEPTH) or None
 
 
 def _check_population(applications: tuple[ApplicationSpec, ...], source: str) -> None:
@@ -81,40 +134,8 @@ def _check_population(applications: tuple[ApplicationSpec, ...], source: str) ->
             seen.add(name)
 
 
-def _application(table: object, source: str, number: int) -> ApplicationSpec:
-    label = table.get("name") if isinstance(table, Mapping) else None
-    where = f"{source}: application {label if isinstance(label, str) and label else number}"
-    fields = Fields(table, where, _APPLICATION_KEYS)
-    settings = {key: fields.scalar(key) for key in SETTING_NAMES if key in fields}
-    Application(0, "").configure(settings, where)
-    phases = _phases(fields)
-    readahead = _readahead(fields)
-    if phases and "pause" in fields:
-        fields.fail("pause", "arrivals already set the time between runs; remove it")
-    if fields.flag("spread") and "stride" in fields:
-        fields.fail("stride", "'spread' also places the copies; keep one of the two")
-    name = fields.text("name").strip() or f"app{number}"
-    if len(name) > 255:
-        raise GemdiskError(f"{source}: application {number}: shorten its name to 255 characters")
-    return ApplicationSpec(
-        name=name,
-        accesses=_accesses(fields),
-        limits=_limits(fields),
-        settings=settings,
-        depth=fields.integer("depth", NEVER if phases and not readahead else 1, 1, MOST_DEPTH),
-        think=_delay(fields, "think"),
-        pause=_delay(fields, "pause"),
-        fsync_every=fields.integer("fsync", 0, 0, 1 << 53),
-        sync=fields.flag("sync", True),
-        readahead=readahead,
-        indirect_blocks=fields.flag("indirect_blocks"),
-        phases=phases,
-        repeat=fields.flag("repeat", "on" in fields),
-        count=fields.integer("count", 1, 1, MOST_APPLICATIONS),
-        spread=fields.flag("spread"),
-        stride=fields.length("stride"),
-        stagger_ns=fields.duration("stagger", 0),
-    )
+def _size(fields: Fields, key: str) -> Distribution | None:
+    return fields.distribution(key, parse_size, positive=True) if key in fields else None
 
 
 def _delay(fields: Fields, key: str) -> Distribution | None:
@@ -163,9 +184,9 @@ def _accesses(fields: Fields) -> tuple[AccessSpec, ...]:
             for key, value in shared.items()
             if (key, True) not in (("reads", "op" in own), ("locality", "pattern" in own))
         }
-        entries.append(_access(Fields(inherited | own, where, known)))
+        entries.append(AccessSpec(Fields(inherited | own, where, known)))
     if not entries:
-        return (_access(Fields(shared, fields.where, known)),)
+        return (AccessSpec(Fields(shared, fields.where, known)),)
     covered = fields.duration("start", 0)
     for entry in sorted(entries, key=lambda entry: entry.start_ns):
         if not entry.every and entry.start_ns <= covered:
@@ -173,35 +194,6 @@ def _accesses(fields: Fields) -> tuple[AccessSpec, ...]:
     if covered < fields.duration("stop", NEVER):
         fields.fail("mix", "at some time no entry applies; add one without 'every' or 'stop'")
     return tuple(entries)
-
-
-def _access(fields: Fields) -> AccessSpec:
-    op = fields.choice("op", ("read", "write", "mixed", "discard"))
-    if "reads" in fields and "op" in fields and op != "mixed":
-        fields.fail("reads", 'it goes with op = "mixed"')
-    random = fields.choice("pattern", ("sequential", "random")) == "random"
-    if "locality" in fields and not random:
-        fields.fail("locality", 'it goes with pattern = "random"')
-    start, stop = _window(fields)
-    size, run = (
-        fields.distribution(key, parse_size, positive=True) if key in fields else None
-        for key in ("size", "run")
-    )
-    return AccessSpec(
-        size=size or _DEFAULT_SIZE,
-        name=fields.text("name"),
-        op="mixed" if "reads" in fields else op,
-        read_share=fields.share("reads", 0.5),
-        random_share=1 - fields.share("locality", 0) if random else 0.0,
-        run=run,
-        offset=fields.length("offset"),
-        span=fields.length("span") if "span" in fields else None,
-        align=fields.sectors("align", 0),
-        share=fields.number("share", 1, 1e-9, 1e9),
-        every=fields.integer("every", 0, 1, 1 << 53),
-        start_ns=start,
-        stop_ns=stop,
-    )
 
 
 def _phases(fields: Fields) -> tuple[Phase, ...]:

@@ -1,14 +1,13 @@
 """What an fio job's options mean, and which of them the simulator cannot honour."""
 
 import re
-from dataclasses import dataclass
 from typing import Final
 
 from gemdisk.core.units import SECTOR_BYTES
 from gemdisk.errors import GemdiskError, suggest
 from gemdisk.workloads.event_loop import MOST_WAITING
 from gemdisk.workloads.fio.blocks import BlockSizes, Pattern
-from gemdisk.workloads.fio.options import Extent, Options
+from gemdisk.workloads.fio.options import Options
 from gemdisk.workloads.fio.syntax import Section
 from gemdisk.workloads.spec import MOST_APPLICATIONS, MOST_DEPTH
 
@@ -36,54 +35,76 @@ _WITHOUT_BEARING = (
 )
 
 
-@dataclass(frozen=True)
 class Job:
-    """A list has an entry for reads, writes and trims."""
+    """One section's options. A list has an entry for reads, writes and trims."""
 
-    name: str
-    count: int
-    io_priority: tuple[int, int]  # class and level, as Linux numbers them
-    cgroup_share: float
-    depth: int
-    queues: bool  # the engine takes a request first and completes it later
-    directions: tuple[int, ...]
-    read_share: float
-    pattern: Pattern
-    random: bool
-    random_shares: list[float]
-    jump_every: int
-    folders: list[str]  # dealt out to the copies
-    filenames: list[str]  # none if each copy makes its own
-    files: int
-    found_sizes: dict[str, int]  # of the files that exist, where that matters
-    size: Extent
-    file_size: int  # bytes
-    io_size: Extent
-    offset: Extent
-    offset_increment: Extent
-    loops: int
-    number_ios: int
-    runtime_ns: int
-    time_based: bool
-    start_ns: tuple[int, int]
-    think_ns: int
-    think_blocks: int
-    rates: list[float]  # bytes a second; 0 for no limit
-    poisson: bool
-    fsync_intervals: list[int]
-    full_sync_every: int  # writes; a sync at any other interval is an fdatasync
-    syncs_each_write: bool
-    syncs_only_data: bool  # when it syncs each write
-    buffered: bool
-    whole_sectors: bool  # it passes the page cache by, so the kernel refuses any other block
-    depth_if_buffered: int  # Linux's own asynchronous calls block on a buffered file
-    invalidates: bool
-    overwrites: bool
-    preallocates: bool
-    end_fsync: bool
-    stonewall: bool
-    wait_for: str
-    exit_all: bool
+    def __init__(self, name: str, options: Options, engine: str) -> None:
+        mode, _, modifier = options.text("rw", "read").lower().partition(":")
+        if mode not in _MODES:
+            options.fail("rw", f"unknown mode; {suggest(mode, _MODES)}")
+        self.random = mode.startswith("rand")
+        self.directions = _DIRECTIONS[mode.removeprefix("rand").replace("readwrite", "rw")]
+        filenames = _names(options.text("filename"))
+        files = options.integer("nrfiles", 1, 1, MOST_WAITING)
+        if not filenames and files == 1 and is_device(name):
+            filenames = [name]
+        depth = options.integer("iodepth", 1, 1, MOST_DEPTH)
+        self.runtime_ns = options.time_range("runtime", "s")[1]
+        self.time_based = options.flag("time_based") and self.runtime_ns > 0
+        caching = options.last_of("direct", "buffered")
+        self.buffered = options.flag(caching) != (caching == "direct")
+        # It passes the page cache by, so the kernel refuses any other block.
+        self.whole_sectors = not self.buffered or TRIM in self.directions
+        self.pattern = _pattern(options, self.random, modifier, self.time_based, self.whole_sectors)
+        end_fsync = options.flag("end_fsync") | options.flag("fsync_on_close")
+        o_sync = options.only("sync", "0", "none", "1", "sync", "dsync")
+        intervals = [options.integer("fsync", 0), options.integer("fdatasync", 0)]
+        mix = options.last_of("rwmixread", "rwmixwrite")
+        mix_share = options.integer(mix, 50, 0, 100) / 100
+        options.only("random_distribution", "random")
+        options.only("file_service_type", "roundrobin")
+        options.only("rw_sequencer", "sequential")
+        self.name = name
+        self.count = options.integer("numjobs", 1, 1, MOST_APPLICATIONS)
+        self.io_priority = _io_priority(options)  # class and level, as Linux numbers them
+        self.cgroup_share = options.integer("cgroup_weight", 100, 1, 10_000) / 100
+        self.depth = 1 if engine in BLOCKING_ENGINES else depth
+        # The engine takes a request first and completes it later.
+        self.queues = engine == "vsync" or engine not in BLOCKING_ENGINES
+        self.read_share = mix_share if mix == "rwmixread" else 1 - mix_share
+        self.random_shares = [
+            self.random * share / 100 for share in options.amounts("percentage_random", 100)
+        ]
+        self.jump_every = max(1, options.amount("rw", modifier)) if modifier and self.random else 1
+        self.folders = _names(options.text("directory")) or ["."]  # dealt out to the copies
+        self.filenames = filenames  # none if each copy makes its own
+        self.files = len(filenames) or files
+        self.found_sizes = options.found_sizes  # of the files that exist, where that matters
+        self.size = options.extent("size")
+        self.file_size = _file_size(options)  # bytes
+        self.io_size = options.extent("io_size")
+        self.offset = options.extent("offset")
+        self.offset_increment = options.extent("offset_increment")
+        self.loops = max(1, options.integer("loops", 1))
+        self.number_ios = options.integer("number_ios", 0)
+        self.start_ns = options.time_range("startdelay", "s")
+        self.think_ns = options.time_range("thinktime", "us")[1]
+        self.think_blocks = max(1, options.integer("thinktime_blocks", 1))
+        self.rates = _rates(options, self.pattern.sizes)  # bytes a second; 0 for no limit
+        self.poisson = options.only("rate_process", "linear", "poisson") == "poisson"
+        self.fsync_intervals = [interval for interval in intervals if interval]
+        self.full_sync_every = intervals[0]  # writes; a sync at any other interval is an fdatasync
+        self.syncs_each_write = o_sync not in ("0", "none")
+        self.syncs_only_data = o_sync == "dsync"  # when it syncs each write
+        # Linux's own asynchronous calls block on a buffered file.
+        self.depth_if_buffered = depth if engine == "io_uring" else 1
+        self.invalidates = options.text("invalidate", "1") != "0"
+        self.overwrites = options.text("overwrite", "0") != "0"
+        self.preallocates = options.text("fallocate").lower() not in ("none", "0", "truncate")
+        self.end_fsync = end_fsync and WRITE in self.directions
+        self.stonewall = options.flag("stonewall")
+        self.wait_for = options.text("wait_for")
+        self.exit_all = options.flag("exitall")
 
 
 def read_jobs(sections: list[Section], source: str) -> tuple[list[Job], list[str]]:
@@ -99,7 +120,7 @@ def read_jobs(sections: list[Section], source: str) -> tuple[list[Job], list[str
             continue
         if engine not in BLOCKING_ENGINES + _QUEUEING_ENGINES:
             options.decline("ioengine")
-        job = _job(options.text("name") or section.name, options, engine)
+        job = Job(options.text("name") or section.name, options, engine)
         if job.wait_for and all(earlier.name != job.wait_for for earlier in jobs):
             options.fail("wait_for", "name a job that stands above this one")
         jobs.append(job)
@@ -131,79 +152,6 @@ def _check_population(jobs: list[Job], source: str) -> None:
             f"{source}: over {MOST_WAITING:,} requests at once, or files; "
             "lower numjobs, iodepth or nrfiles"
         )
-
-
-def _job(name: str, options: Options, engine: str) -> Job:
-    mode, _, modifier = options.text("rw", "read").lower().partition(":")
-    if mode not in _MODES:
-        options.fail("rw", f"unknown mode; {suggest(mode, _MODES)}")
-    random = mode.startswith("rand")
-    directions = _DIRECTIONS[mode.removeprefix("rand").replace("readwrite", "rw")]
-    filenames = _names(options.text("filename"))
-    files = options.integer("nrfiles", 1, 1, MOST_WAITING)
-    if not filenames and files == 1 and is_device(name):
-        filenames = [name]
-    depth = options.integer("iodepth", 1, 1, MOST_DEPTH)
-    runtime_ns = options.time_range("runtime", "s")[1]
-    time_based = options.flag("time_based") and runtime_ns > 0
-    caching = options.last_of("direct", "buffered")
-    buffered = options.flag(caching) != (caching == "direct")
-    whole_sectors = not buffered or TRIM in directions
-    pattern = _pattern(options, random, modifier, time_based, whole_sectors)
-    end_fsync = options.flag("end_fsync") | options.flag("fsync_on_close")
-    o_sync = options.only("sync", "0", "none", "1", "sync", "dsync")
-    intervals = [options.integer("fsync", 0), options.integer("fdatasync", 0)]
-    mix = options.last_of("rwmixread", "rwmixwrite")
-    mix_share = options.integer(mix, 50, 0, 100) / 100
-    options.only("random_distribution", "random")
-    options.only("file_service_type", "roundrobin")
-    options.only("rw_sequencer", "sequential")
-    return Job(
-        name=name,
-        count=options.integer("numjobs", 1, 1, MOST_APPLICATIONS),
-        io_priority=_io_priority(options),
-        cgroup_share=options.integer("cgroup_weight", 100, 1, 10_000) / 100,
-        depth=1 if engine in BLOCKING_ENGINES else depth,
-        queues=engine == "vsync" or engine not in BLOCKING_ENGINES,
-        directions=directions,
-        read_share=mix_share if mix == "rwmixread" else 1 - mix_share,
-        pattern=pattern,
-        random=random,
-        random_shares=[random * share / 100 for share in options.amounts("percentage_random", 100)],
-        jump_every=max(1, options.amount("rw", modifier)) if modifier and random else 1,
-        folders=_names(options.text("directory")) or ["."],
-        filenames=filenames,
-        files=len(filenames) or files,
-        found_sizes=options.found_sizes,
-        size=options.extent("size"),
-        file_size=_file_size(options),
-        io_size=options.extent("io_size"),
-        offset=options.extent("offset"),
-        offset_increment=options.extent("offset_increment"),
-        loops=max(1, options.integer("loops", 1)),
-        number_ios=options.integer("number_ios", 0),
-        runtime_ns=runtime_ns,
-        time_based=time_based,
-        start_ns=options.time_range("startdelay", "s"),
-        think_ns=options.time_range("thinktime", "us")[1],
-        think_blocks=max(1, options.integer("thinktime_blocks", 1)),
-        rates=_rates(options, pattern.sizes),
-        poisson=options.only("rate_process", "linear", "poisson") == "poisson",
-        fsync_intervals=[interval for interval in intervals if interval],
-        full_sync_every=intervals[0],
-        syncs_each_write=o_sync not in ("0", "none"),
-        syncs_only_data=o_sync == "dsync",
-        buffered=buffered,
-        whole_sectors=whole_sectors,
-        depth_if_buffered=depth if engine == "io_uring" else 1,
-        invalidates=options.text("invalidate", "1") != "0",
-        overwrites=options.text("overwrite", "0") != "0",
-        preallocates=options.text("fallocate").lower() not in ("none", "0", "truncate"),
-        end_fsync=end_fsync and WRITE in directions,
-        stonewall=options.flag("stonewall"),
-        wait_for=options.text("wait_for"),
-        exit_all=options.flag("exitall"),
-    )
 
 
 def is_device(file: str) -> bool:
