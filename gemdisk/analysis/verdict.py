@@ -9,8 +9,8 @@ from gemdisk.analysis.figures import FIGURES, Figure
 from gemdisk.analysis.results import Comparison, Metrics, Run
 from gemdisk.analysis.tables import TIE, add_featured, ties, value_of
 from gemdisk.analysis.trace import Key
+from gemdisk.core.wording import shortened
 
-_LONGEST_NAME = 16
 _TAIL = "p99"
 _QUESTIONS = (
     ("throughput", "Highest throughput"),
@@ -66,7 +66,7 @@ def _findings_among(runs: Sequence[Run]) -> list[Finding]:
         found.append(_find_winner(heading, FIGURES[name], [(run, run.total) for run in runs]))
         if name == _TAIL:
             found += [
-                _find_winner(f"Lowest p99 for {_short(group[0][1].label)}", FIGURES[name], group)
+                _find_winner(f"Lowest p99 for {shortened(group[0][1].label)}", FIGURES[name], group)
                 for group in _by_application(runs)
             ]
     return [finding for finding in found if finding]
@@ -117,7 +117,3 @@ def _about_seeds(seeds: int) -> Finding:
     if seeds == 1:
         return Finding(heading, "not known", "each ran once, so a small lead may be chance")
     return Finding(heading, f"taken over {seeds} seeds", "each winner's lead is larger")
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 6]}…{name[-5:]}"

@@ -3,9 +3,17 @@
 from collections import Counter
 from collections.abc import Sequence
 
+LONGEST_NAME = 16
+
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def shortened(name: str, end: str | None = None) -> str:
+    """A name cut to fit a table's column. It keeps `end`, or else its last five characters."""
+    end = end or name[-5:]
+    return name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - len(end) - 1]}…{end}"
 
 
 def numbered(names: Sequence[str]) -> list[str]:

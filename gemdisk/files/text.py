@@ -35,13 +35,13 @@ def read_text(path: str | os.PathLike[str]) -> str:
             data = file.read(MAX_DESCRIPTION_BYTES + 1)
     except OSError as error:
         raise GemdiskError(f"cannot read {path}: {error.strerror}; check the path") from None
-    if len(data) > MAX_DESCRIPTION_BYTES:
-        limit = MAX_DESCRIPTION_BYTES >> 20
-        raise GemdiskError(f"{path} is over the limit of {limit} MiB; is it the right file?")
     return decode_text(data, str(path))
 
 
 def decode_text(data: bytes, source: str) -> str:
+    if len(data) > MAX_DESCRIPTION_BYTES:
+        limit = MAX_DESCRIPTION_BYTES >> 20
+        raise GemdiskError(f"{source} is over the limit of {limit} MiB; is it the right file?")
     encoding = detect_encoding(data)
     try:
         text = data.decode(encoding)

@@ -1,6 +1,5 @@
 """The file or block device that a replay reads and writes."""
 
-import ctypes
 import errno
 import fcntl
 import mmap
@@ -11,14 +10,13 @@ import struct
 from collections.abc import Callable
 from typing import Final
 
+from fuse_fs.stores.libc import KEEP_SIZE, PUNCH_HOLE, fallocate
 from gemdisk.core.units import SECTOR_BYTES
 from gemdisk.errors import GemdiskError
 
 CALL_BYTES: Final = 16 << 20  # a longer request takes several calls
 _ALIGNMENTS: Final = (512, 1024, 2048, 4096, 8192, 16384, 32768, 65536)
 _BLKDISCARD: Final = 0x1277
-_PUNCH_HOLE_KEEP_SIZE: Final = 0x03
-_LIBC: Final = ctypes.CDLL(None, use_errno=True)
 
 
 def holds_data(path: str) -> bool:
@@ -157,7 +155,5 @@ class Target:
     def _discard(self, start: int, length: int) -> None:
         if self.is_device:
             fcntl.ioctl(self._fd, _BLKDISCARD, struct.pack("QQ", start, length))
-            return
-        span = ctypes.c_int64(start), ctypes.c_int64(length)
-        if _LIBC.fallocate64(self._fd, _PUNCH_HOLE_KEEP_SIZE, *span):
-            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        else:
+            fallocate(self._fd, PUNCH_HOLE | KEEP_SIZE, start, length)

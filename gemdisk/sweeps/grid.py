@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -49,10 +50,11 @@ class Grid:
         self.sweep = sweep
         self.warnings: list[str] = []
         self.files = {sweep.source}  # every file read, which no output may replace
-        self._disk_files: dict[str, dict[str, str]] = {}
-        self._plugins: dict[tuple[str, str], list[str]] = {}
-        self._trace_files: dict[str, list[str]] = {}
-        self._digests: dict[str, str] = {}
+        # Many points share a disk, a scheduler or a trace, and each is looked into once.
+        self._files_of = cache(self._read_disk_files)
+        self._plugins_of = cache(self._find_plugins)
+        self._parts_of = cache(lambda trace: recognise(trace, sweep.playback)[1])
+        self._digest = cache(digest)
         self.points = [
             self._point(name, loaded, disk, scheduler, list(zip(axes, values, strict=True)))
             for name, loaded, disk, scheduler, axes in self._plan()
@@ -113,7 +115,9 @@ class Grid:
         )
         kind, content = _content(loaded, chosen)
         disk_files = self._files_of(settings.disk)
-        unsent = self._plugins_of(settings) + (self._parts_of(content) if kind == "trace" else [])
+        plugins = self._plugins_of(settings.disk, settings.scheduler)
+        unsent = plugins + (self._parts_of(content) if kind == "trace" else [])
+        self.files.update(filter(os.path.isabs, unsent))
         case = Case(
             name=name,
             kind=kind,
@@ -128,43 +132,29 @@ class Grid:
             case.load()
         return Point(name, disk, scheduler, {axis.label: value for axis, value in chosen}, case)
 
-    def _files_of(self, disk: str) -> dict[str, str]:
-        if disk not in self._disk_files:
-            files = self._disk_files[disk] = {}
-            _, loader = load_disk(disk, 0, lambda at: files.setdefault(str(at), read_text(at)))
-            self.warnings += loader.notes
-            self.files.update(files)
-        return self._disk_files[disk]
+    def _read_disk_files(self, disk: str) -> dict[str, str]:
+        files: dict[str, str] = {}
+        _, loader = load_disk(disk, 0, lambda at: files.setdefault(str(at), read_text(at)))
+        self.warnings += loader.notes
+        self.files.update(files)
+        return files
 
-    def _plugins_of(self, settings: Settings) -> list[str]:
-        """Builds each pair of disk and scheduler once, which also checks their settings."""
-        pair = settings.disk, settings.scheduler
-        if pair not in self._plugins:
-            found = self._plugins[pair] = []
+    def _find_plugins(self, disk: str, scheduler: str) -> list[str]:
+        """The plugins of a disk and a scheduler. Building the two also checks their settings."""
+        found = []
 
-            def open_plugin(name: str, keys: Table, seed: int) -> DiskModel | None:
-                model = open_disk_plugin(name, keys, seed)
-                if model is not None:
-                    found.append(_plugin_source(DISK_GROUP, name))
-                return model
+        def open_plugin(name: str, keys: Table, seed: int) -> DiskModel | None:
+            model = open_disk_plugin(name, keys, seed)
+            if model is not None:
+                found.append(_plugin_source(DISK_GROUP, name))
+            return model
 
-            settings.build_engine(DiskLoader(read_text, open_plugin).load(settings.disk))
-            name = split_spec(settings.scheduler)[0]
-            if name.lower() not in catalog.NAMES:
-                found.append(_plugin_source(SCHEDULER_GROUP, name))
-        return self._plugins[pair]
-
-    def _parts_of(self, trace: str) -> list[str]:
-        if trace not in self._trace_files:
-            self._trace_files[trace] = recognise(trace, self.sweep.playback)[1]
-        return self._trace_files[trace]
-
-    def _digest(self, source: str) -> str:
-        if source not in self._digests:
-            self._digests[source] = digest(source)
-            if os.path.isabs(source):
-                self.files.add(source)
-        return self._digests[source]
+        settings = Settings(disk, scheduler, faults=self.sweep.faults)
+        settings.build_engine(DiskLoader(read_text, open_plugin).load(disk))
+        name = split_spec(scheduler)[0]
+        if name.lower() not in catalog.NAMES:
+            found.append(_plugin_source(SCHEDULER_GROUP, name))
+        return found
 
 
 def _plugin_source(group: str, name: str) -> str:

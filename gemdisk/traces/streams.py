@@ -48,10 +48,7 @@ class InputStream(AbstractContextManager["InputStream"]):
         for piece in self.pieces():
             data += piece
             if len(data) > MAX_DESCRIPTION_BYTES:
-                limit = MAX_DESCRIPTION_BYTES >> 20
-                raise GemdiskError(
-                    f"{self.name} is over the limit of {limit} MiB; is it the right file?"
-                )
+                break  # which `decode_text` refuses
         if self.truncated:
             raise GemdiskError(f"{self.name}: the compressed data ends early; fetch it again")
         return decode_text(bytes(data), self.name)

@@ -15,7 +15,7 @@ from gemdisk.analysis.results import Comparison, Run
 from gemdisk.analysis.thresholds import Threshold, check, parse_threshold, require_runs
 from gemdisk.analysis.verdict import with_spread
 from gemdisk.cli.live.options import live_options
-from gemdisk.cli.offline.compare.reading import Window, measure_file, measure_files
+from gemdisk.cli.offline.compare.reading import Window, measure_file, measure_files, warned
 from gemdisk.cli.offline.compare.running import plan_runs, run_each
 from gemdisk.cli.offline.compare.text import print_comparison, print_failures
 from gemdisk.cli.offline.simulate import input_options
@@ -129,9 +129,9 @@ def _measure_runs(
     for path, spec in zip(traces, cycle(specs)):
         is_first = len(measured) < len(specs)
         name = f"the run under {spec}"
-        each = measure_file(
-            path, window, {}, report if is_first else None, name, quiet=not is_first
-        )
+        each = measure_file(path, window, {}, report if is_first else None, name)
+        if is_first:
+            warned(each)
         measured.append([replace(run, source=path if keep else "") for run in each])
     runs = []
     for index in range(len(specs)):

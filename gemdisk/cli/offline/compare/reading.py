@@ -1,8 +1,10 @@
 """Measures the traces of ``compare``, with progress, and two at once where that pays."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+from contextlib import nullcontext
+from functools import partial
 from multiprocessing import active_children, get_context
 
 import psutil
@@ -29,7 +31,7 @@ def measure_files(
     if report is None and _worth_pairing(paths):
         runs = _measure_in_pairs(paths, window, weights)
     else:
-        runs = [measure_file(path, window, weights, report) for path in paths]
+        runs = [warned(measure_file(path, window, weights, report)) for path in paths]
     apps = [app for disks in runs for run in disks for app in run.applications]
     known = {key for app in apps for key in (app.name, str(app.pid))}
     for app in sorted(weights.keys() - known):
@@ -41,46 +43,35 @@ def measure_file(
     path: str,
     window: Window,
     weights: dict[str, float],
-    report: ReportBuilder | None,
+    report: ReportBuilder | None = None,
     name: str | None = None,
-    quiet: bool = False,
+    shows_bar: bool = True,
 ) -> list[Run]:
-    with progress(f"Reading {name or os.path.basename(path)}") as advance:
-        runs = _measure(path, window, weights, report, name, advance)
-    return runs if quiet else _warned(runs)
-
-
-def _warned(runs: list[Run]) -> list[Run]:
-    for run in runs:
-        for warning in run.warnings:
-            warn(warning)
+    bar = progress(f"Reading {name or os.path.basename(path)}")
+    with bar if shows_bar else nullcontext(lambda fraction: None) as advance:
+        traces = load_disks(
+            path,
+            name=name,
+            start_ns=window[0],
+            end_ns=window[1],
+            weights=weights,
+            with_lba=report is not None,
+            progress=lambda fraction: advance(0.6 * fraction),
+        )
+        runs = []
+        for trace in traces:
+            sharing = sharing_of(trace)
+            advance(0.75)
+            runs.append(measure_run(trace, sharing))
+            if report:
+                report.add(trace, sharing, runs[-1])
     return runs
 
 
-def _measure(
-    path: str,
-    window: Window,
-    weights: dict[str, float],
-    report: ReportBuilder | None = None,
-    name: str | None = None,
-    advance: Callable[[float], None] = lambda fraction: None,
-) -> list[Run]:
-    traces = load_disks(
-        path,
-        name=name,
-        start_ns=window[0],
-        end_ns=window[1],
-        weights=weights,
-        with_lba=report is not None,
-        progress=lambda fraction: advance(0.6 * fraction),
-    )
-    runs = []
-    for trace in traces:
-        sharing = sharing_of(trace)
-        advance(0.75)
-        runs.append(measure_run(trace, sharing))
-        if report:
-            report.add(trace, sharing, runs[-1])
+def warned(runs: list[Run]) -> list[Run]:
+    for run in runs:
+        for warning in run.warnings:
+            warn(warning)
     return runs
 
 
@@ -100,11 +91,12 @@ def _measure_in_pairs(
     runs = []
     with ProcessPoolExecutor(1, get_context("fork")) as pool:
         try:
-            theirs = [pool.submit(_measure, path, window, weights) for path in paths[1::2]]
+            measure = partial(measure_file, window=window, weights=weights)
+            theirs = [pool.submit(measure, path, shows_bar=False) for path in paths[1::2]]
             for path in paths[::2]:
-                runs.append(measure_file(path, window, weights, None))
+                runs.append(warned(measure(path)))
                 if theirs:
-                    runs.append(_warned(theirs.pop(0).result()))
+                    runs.append(warned(theirs.pop(0).result()))
         except BrokenProcessPool:
             raise GemdiskError(
                 f"the process that read {paths[len(runs)]} was killed; free some memory"

@@ -11,10 +11,10 @@ from gemdisk.analysis.results import Comparison
 from gemdisk.analysis.thresholds import Failure
 from gemdisk.analysis.trace import Key
 from gemdisk.cli.output import build_table, console, say, show_table
+from gemdisk.core.wording import LONGEST_NAME, shortened
 from gemdisk.errors import printable
 
 _WIDTH = 80
-_LONGEST_NAME = 16
 _MOST_ROWS = 24
 _MOST_FAILURES = 20
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=[nµm]?s\b|[kMGT]?B\b)")
@@ -61,10 +61,7 @@ def _print_table(table: tables.Table, short: dict[str, str]) -> None:
     for row in table.rows:
         app = printable(row.app) if row.app != previous else ""
         previous = row.app
-        lead = [
-            app if len(app) <= _LONGEST_NAME else _cut(app, app[-5:]),
-            printable(short[row.run]),
-        ]
+        lead = [shortened(app), printable(short[row.run])]
         cells = (Text(cell.text, "bold green" if cell.best else "") for cell in row.cells)
         built.add_row(*lead[-len(names) :], *cells)
     show_table(built)
@@ -73,14 +70,9 @@ def _print_table(table: tables.Table, short: dict[str, str]) -> None:
 
 
 def _short(label: str, number: int) -> str:
-    if len(label) <= _LONGEST_NAME:
+    if len(label) <= LONGEST_NAME:
         return label
-    name = f"{label.partition(':')[0]}[{number}]"
-    return name if len(name) <= _LONGEST_NAME else _cut(name, f"[{number}]")
-
-
-def _cut(text: str, end: str) -> str:
-    return f"{text[: _LONGEST_NAME - len(end) - 1]}…{end}"
+    return shortened(f"{label.partition(':')[0]}[{number}]", f"[{number}]")
 
 
 def _paragraph(text: str, indent: int = 2) -> None:
