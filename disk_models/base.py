@@ -72,7 +72,7 @@ class DiskModel:
         raise NotImplementedError
 
     def advance(self, now: int) -> list[Request]:
-        """Called with ``now == next_event()``. Returns the requests that complete then, if any."""
+        """The requests that complete at `now`, if any. It is called when `next_event` is due."""
         raise NotImplementedError
 
 

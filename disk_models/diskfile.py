@@ -1,4 +1,4 @@
-"""From ``NAME[:key=value,...]`` to a model: presets, TOML disk files, DiskSim files and arrays."""
+"""The model that ``NAME[:key=value,...]`` names: a preset, TOML or DiskSim file, or an array."""
 
 import os
 import re
@@ -65,7 +65,7 @@ def is_path(name: str) -> bool:
 
 
 class DiskLoader:
-    """Loads one disk, with all its members. Files come through `read_text`."""
+    """The loader of one disk, with all its members. Files come through `read_text`."""
 
     def __init__(
         self, read_text: Callable[[Any], str], open_plugin: PluginOpener | None = None

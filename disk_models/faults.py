@@ -1,4 +1,4 @@
-"""Wraps any model, and delays or fails chosen requests, or stalls the whole drive.
+"""A wrapper of any model, which delays or fails chosen requests, or stalls the whole drive.
 
 A stall stops the wrapped drive's clock, so the drive keeps a time of its own: ours, less the time
 for which it has been stopped. An idle drive has no events, and notices a stall at the next request.
@@ -23,7 +23,7 @@ MATCHED: Final = 4
 
 
 class Rule:
-    """Delays or fails the requests that meet all of its conditions."""
+    """A delay or an error for the requests that meet all of its conditions."""
 
     def __init__(self) -> None:
         self.ops: tuple[str, ...] = ()  # empty for all
@@ -69,7 +69,7 @@ class Rule:
 
 
 class Stall:
-    """Stops the drive for `length_ns` from `start_ns`, and again each `period_ns` unless 0."""
+    """A stop of the drive for `length_ns` from `start_ns`, and again each `period_ns` unless 0."""
 
     def __init__(self, start_ns: int, length_ns: int, period_ns: int) -> None:
         self.start_ns = start_ns
@@ -107,7 +107,7 @@ class FaultyDisk(DiskModel):
         self._waiting: list[Request] = []  # came while the drive was stopped
 
     def replace_faults(self, rules: list[Rule], stalls: list[Stall], now: int) -> None:
-        """Ends a stall in progress. A request that has drawn its delay or error keeps it."""
+        """This ends a stall in progress. A request keeps any delay or error that it has drawn."""
         self._rules = rules
         self._stalls = stalls
         if self._stopped_at == NEVER:

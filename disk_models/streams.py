@@ -1,4 +1,4 @@
-"""Tells sequential requests from scattered ones."""
+"""The difference between sequential requests and scattered ones."""
 
 from typing import Final
 
@@ -6,7 +6,7 @@ MOST_STREAMS: Final = 32
 
 
 class Streams:
-    """Notices requests that go on where a recent one ended."""
+    """A detector of requests that go on where a recent one ended."""
 
     def __init__(self) -> None:
         self._lengths: dict[int, int] = {}  # by the sector after the stream's end

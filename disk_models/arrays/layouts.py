@@ -67,7 +67,7 @@ class Mirror(Array):
 
 
 class Concatenation(Array):
-    """One member after another."""
+    """An array whose members lie one after another."""
 
     def __init__(self, disks: list[DiskModel]) -> None:
         starts = list(accumulate([disk.capacity for disk in disks], initial=0))

@@ -25,7 +25,7 @@ def _fold(key: str) -> str:
 
 
 def to_number(value: Value) -> float:
-    """NaN, which fails every range check, if it is none."""
+    """The value as a number, or else NaN, which fails every range check."""
     try:
         return float(value) if isinstance(value, str) else math.nan
     except ValueError:
@@ -131,7 +131,7 @@ class Block:
         return self.error(key, f"{found} is impossible; give {wanted}")
 
     def skip(self, *keys: str) -> None:
-        """These have no bearing on how long a request takes."""
+        """Pass over keys that have no bearing on how long a request takes."""
         for key in keys:
             self._entries.pop(_fold(key), None)
 

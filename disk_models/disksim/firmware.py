@@ -1,4 +1,4 @@
-"""From the parameters of a ``disksim_disk`` block to the drive's firmware settings."""
+"""A drive's firmware settings, read from the parameters of a ``disksim_disk`` block."""
 
 from typing import Final
 
@@ -40,7 +40,7 @@ _WITHOUT_EFFECT: Final = (
 
 
 class _Overheads:
-    """Adds DiskSim's many overheads up into those that lie on a command's critical path."""
+    """DiskSim's many overheads, added up into those that lie on a command's critical path."""
 
     def __init__(self, disk: Block) -> None:
         self._disk = disk

@@ -1,4 +1,4 @@
-"""Builds a drive from a DiskSim description."""
+"""The drive that a DiskSim description gives."""
 
 from pathlib import Path
 from typing import Final

@@ -49,7 +49,7 @@ def _three_points(block: Block, cylinders: int, curved: bool) -> SeekCurve:
 
 
 def _equation(block: Block, with_first_ten: bool) -> SeekCurve:
-    """Ruemmler and Wilkes's: a root up to some distance, and a line from there."""
+    """Ruemmler and Wilkes's curve: a root up to some distance, and a line from there."""
     values = block.items(_EQUATION)
     if len(values) != 6:
         raise block.error(_EQUATION, f"holds {len(values)} values; give 6")

@@ -26,7 +26,7 @@ _BLANK: Final = re.compile(r"\s*")
 
 
 class Files:
-    """Reads the files of one description, each of which may name others beside it."""
+    """The files of one description, each of which may name others beside it."""
 
     def __init__(self, read_text: ReadText) -> None:
         self.read_text = read_text

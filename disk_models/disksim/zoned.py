@@ -47,7 +47,7 @@ def skew_units(block: Block, inherited: str) -> str:
 
 
 def read_angle(band: Block, key: str, per_track: int, units: str) -> float:
-    """In turns; 0 if absent."""
+    """An angle in turns, or 0 if the key is absent."""
     angle = band.number(key, 0, MAX_PER_TRACK) if band.has(key) else 0
     return angle / per_track if skew_units(band, units) == "sectors" else angle
 

@@ -1,4 +1,4 @@
-"""Times one command: overheads, the caches, the bus and the mechanism."""
+"""The timing of one command: overheads, the caches, the bus and the mechanism."""
 
 from disk_models.base import Request
 from disk_models.rotating.firmware import Overhead

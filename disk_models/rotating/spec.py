@@ -25,7 +25,7 @@ _SKEW_MARGIN_MS: Final = 0.02
 
 
 class ZoneSpec(Struct, forbid_unknown_fields=True, kw_only=True):
-    """One of `cylinders` and `size_gb`, and one of `sectors_per_track` and `rate_mb_s`."""
+    """A zone has either `cylinders` or `size_gb`, and `sectors_per_track` or `rate_mb_s`."""
 
     cylinders: Cylinders | None = None
     size_gb: Gigabytes | None = None
@@ -111,7 +111,7 @@ class RotatingSpec(Struct, forbid_unknown_fields=True, kw_only=True):
         return self._track_seek_ms() if self.head_switch_ms is None else self.head_switch_ms
 
     def _skews(self) -> tuple[float, float]:
-        """In turns. By default just enough for a write to change tracks without losing a turn."""
+        """Track and cylinder skew in turns; by default, the least that cost a write no turn."""
         switch_ms = self._head_switch_ms() if self.heads > 1 else 0.0
         allowance = self.write_settle_ms + _SKEW_MARGIN_MS
         track_ms, cylinder_ms = self.track_skew_ms, self.cylinder_skew_ms

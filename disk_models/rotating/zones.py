@@ -37,7 +37,7 @@ class Sparing:
         return address // self.used * self.region + self.front + address % self.used
 
     def slips(self, slipped: Sequence[tuple[int, int]]) -> Slips:
-        """From the (place, count) of bad sectors."""
+        """The slips that these bad sectors, given as (place, count), cause."""
         if self.absorbs_slips:
             past_front = [
                 (place - self.front, count)

@@ -46,7 +46,7 @@ class FlashSpace:
         self._copies_per_sector = 0.0
 
     def write(self, lba: int, sectors: int, sequential: bool) -> float:
-        """Returns the sectors that cleaning must copy to make room."""
+        """The sectors that cleaning must copy to make room."""
         whole_blocks = sequential or sectors >= self._block_sectors
         self._change(lba, sectors, 1.0, whole_blocks)
         unprepared = max(0.0, sectors - self.erased)

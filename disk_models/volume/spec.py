@@ -150,7 +150,7 @@ class VolumeSpec(Struct, frozen=True, kw_only=True):
 
 
 def _rate(key: str, rule: Rule | None, gib: float, iops: float) -> float:
-    """0 stands for no limit."""
+    """The rate that a rule gives at this size, or 0 for no limit."""
     if rule is None:
         return 0.0
     rate = apply(rule, gib, iops)

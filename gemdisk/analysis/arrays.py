@@ -30,7 +30,7 @@ def factorize(keys: Array) -> tuple[Array, Array]:
 
 
 def percentiles(values: Array, percents: tuple[float, ...]) -> list[int]:
-    """By nearest rank, so each is a value that occurred. `percents` ascend. Reorders `values`."""
+    """Percentiles by nearest rank, so each occurred. `percents` ascend; `values` get reordered."""
     found, done = [], 0
     for percent in percents if len(values) else ():
         rank = -(-len(values) * round(percent * 1000) // 100_000) - 1

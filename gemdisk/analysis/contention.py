@@ -27,7 +27,7 @@ class Contention:
 def find_contention(
     periods: Periods, owner: Array, work: Curve, start_ns: int, end_ns: int
 ) -> Contention | None:
-    """Of all the contenders at once if that happened enough, else of any two."""
+    """The contention of all the contenders at once if that happened enough, else of any two."""
     # Taken a slab of time at a go, so that temporaries stay small.
     slabs = min(_MOST_SLABS, len(list(blocks(len(owner)))))
     cuts = np.sort(periods.start[:: 1 + len(owner) // 1000]).clip(start_ns - 1, end_ns)
@@ -73,7 +73,7 @@ def find_contention(
 
 
 def _within(steps: Array, order: Array) -> Array:
-    """For each interval given to `running_sums`, the sum of the steps from its start to its end."""
+    """The sum of the steps from start to end of each interval given to `running_sums`."""
     so_far = np.empty(len(order))
     so_far[order] = np.append(0, np.cumsum(steps))
     sums: Array = so_far[len(order) // 2 :] - so_far[: len(order) // 2]

@@ -26,7 +26,7 @@ _SAMPLE_PLACES = np.arange(_MOST_SAMPLES) + (0.5 + np.arange(_MOST_SAMPLES) * _G
 
 
 class Sharing:
-    """Of a trace with two applications or more."""
+    """How the applications of a trace, two or more, shared the drive."""
 
     def __init__(self, trace: LoadedTrace) -> None:
         self.trace = trace
@@ -68,7 +68,7 @@ class Sharing:
             self.end_ns = min(self.end_ns, int(self.periods.end[cut_off].min()))
 
     def _reserved_per_weight(self) -> Curve:
-        """By bytes served, if every application between its first and last request took a share."""
+        """Service per weight by bytes served, if each took a share from first request to last."""
         periods = self.periods
         differs = (np.diff(periods.weight) != 0) | (self.owner[1:] != self.owner[:-1])
         first, last = np.append(True, differs), np.append(differs, True)
@@ -158,12 +158,12 @@ class Service:
 
 
 def jain_index(values: Array) -> float:
-    """1 when all are equal, down to 1/n when one has everything."""
+    """Jain's index is 1 when all are equal, down to 1/n when one has everything."""
     return min(1.0, float(values.sum() ** 2 / (len(values) * np.square(values).sum())))
 
 
 def gini_index(values: Array) -> float:
-    """0 when all are equal, up to 1 - 1/n when one has everything."""
+    """The Gini index is 0 when all are equal, up to 1 - 1/n when one has everything."""
     count = len(values)
     ranks = 2 * np.arange(1, count + 1) - count - 1
     return max(0.0, float((ranks * np.sort(values)).sum() / (count * values.sum())))

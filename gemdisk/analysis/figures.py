@@ -32,7 +32,7 @@ def _parse_count(text: str, where: str) -> float:
 
 
 def _show_fraction(value: float) -> str:
-    """Never rounds a miss up to 100%."""
+    """A percentage that never rounds a miss up to 100%."""
     return "100%" if value >= 1 - 1e-9 else f"{min(value, 0.999):.1%}"
 
 

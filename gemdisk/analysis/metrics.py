@@ -1,4 +1,4 @@
-"""From a loaded trace to its figures."""
+"""The figures of a loaded trace."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -51,7 +51,7 @@ def measure_run(trace: LoadedTrace, sharing: Sharing | None) -> Run:
 
 
 def latencies(trace: LoadedTrace, member: int | None = None) -> Array:
-    """Of the counted requests of one member, or of all."""
+    """The latencies of the counted requests of one member, or of all."""
     rows: Array | slice = slice(trace.counted)
     if member is not None:
         own = trace.rows_of(member)

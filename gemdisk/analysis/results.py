@@ -66,7 +66,7 @@ class Run:
     seeds: int = 1  # with which it ran; its figures are those of the first
 
     def application(self, label: str) -> Metrics:
-        """By label, or the first of this name. Raises KeyError if there is none."""
+        """The application of this label, or the first of this name. KeyError if there is none."""
         for metrics in self.applications:
             if label in (metrics.label, metrics.name):
                 return metrics
@@ -78,7 +78,7 @@ class Comparison:
     runs: list[Run]  # the first is the baseline
 
     def run(self, label: str) -> Run:
-        """Raises KeyError if there is none of this label."""
+        """The run of this label. It raises KeyError if there is none."""
         return {run.label: run for run in self.runs}[label]
 
     def to_dict(self) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def running_sums(start: Array, end: Array, *amounts: Array) -> tuple[Array, ...]
 
 
 def busy_periods(requests: Requests, weights: Array) -> Periods:
-    """One application's. A pause no longer than its mean latency does not end a period.
+    """One application's busy periods. A pause no longer than its mean latency ends none.
 
     So a program that mostly waits for the disk is busy throughout, and one that mostly does
     something else is busy only while it has a request outstanding.
@@ -141,7 +141,7 @@ def ends_backlogged(periods: Periods) -> bool:
 
 
 def busy_time(work: Curve) -> float:
-    """For how long anything was being served."""
+    """The time for which anything was being served."""
     total = 0.0
     for part in blocks(len(work.x) - 1):
         points = slice(part.start, part.stop + 1)

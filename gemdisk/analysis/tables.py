@@ -194,5 +194,5 @@ def ties(figure: Figure, value: float, best: float) -> bool:
 
 
 def _is_named_after_its_disk(run: Run) -> bool:
-    """As by ``compare --disks``, where nobody needs telling that the disks differ."""
+    """Whether ``compare --disks`` named it, so that nobody needs telling that the disks differ."""
     return f"{run.label} ".startswith(f"{run.settings.get('disk')} ")

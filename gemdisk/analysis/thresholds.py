@@ -91,7 +91,7 @@ def check(comparison: Comparison, thresholds: Sequence[Threshold]) -> list[Failu
 
 
 def _outcomes(comparison: Comparison, threshold: Threshold) -> Iterator[Failure | None]:
-    """None for each check that passed."""
+    """Each check's failure, or None if it passed."""
     baseline, figure = comparison.runs[0], threshold.figure
     before = {key_of(app): figure.of(app) for app in _chosen(baseline, threshold)}
     expected = any(_chosen(run, threshold) for run in comparison.runs)

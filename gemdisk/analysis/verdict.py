@@ -73,7 +73,7 @@ def _findings_among(runs: Sequence[Run]) -> list[Finding]:
 
 
 def _by_application(runs: Sequence[Run]) -> list[list[Candidate]]:
-    """Of the busiest, and none if there is only one."""
+    """The candidates for each of the busiest applications, or none if there is only one."""
     featured: list[Key] = []
     for run in runs:
         add_featured(featured, run)

@@ -112,7 +112,7 @@ class Cgroup:
 
 
 def _parse_budget(text: str, where: str) -> int:
-    """Sectors, or a size with its unit, as the scheduler's parameter is. Zero is no limit."""
+    """A budget is in sectors or has a unit, as the scheduler's parameter is. Zero is no limit."""
     has_unit = text[-1:].isalpha()
     amount = parse_size(text, where) / SECTOR_BYTES if has_unit else text
     return ceil(parse_number(amount, where, 0, _LARGEST_BUDGET))

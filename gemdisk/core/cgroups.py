@@ -51,7 +51,7 @@ class Cgroups:
 
 
 class HierarchicalWeights:
-    """Keeps the `weight` of applications in cgroups at what the tree leaves to each."""
+    """This keeps the `weight` of applications in cgroups at what the tree leaves to each."""
 
     def __init__(self) -> None:
         self._last_use: dict[Application, int] = {}

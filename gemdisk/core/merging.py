@@ -1,4 +1,4 @@
-"""Joins a request to a waiting one that it touches, so that the drive gets one command for both.
+"""A request joins a waiting one that it touches, so that the drive gets one command for both.
 
 The one that waited grows to cover the other while the scheduler and the drive have it. When it
 completes, each is its caller's own again, with the outcome of the whole.
@@ -23,7 +23,7 @@ class Merging:
         self._completed = 0
 
     def join(self, request: Request, scheduler: Scheduler, largest: int, now: int) -> bool:
-        """Returns whether it was merged. If not, later ones may be merged with it."""
+        """Merge a request, and say whether it was. If not, later ones may be merged with it."""
         behind = self._by_end.get((request.op, request.lba))
         ahead = self._by_start.get((request.op, request.lba + request.sectors))
         for waiting in (behind, ahead):

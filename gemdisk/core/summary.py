@@ -12,7 +12,7 @@ from gemdisk.core.units import SECTOR_BYTES
 
 @dataclass(frozen=True, kw_only=True)
 class Figures:
-    """One application, or all together. Rates span its first arrival to its last completion."""
+    """The figures of one application, or of all. Rates span first arrival to last completion."""
 
     name: str
     pid: int

@@ -91,5 +91,5 @@ class Tally:
             self._pools[name].merge(oldest)
 
     def totals(self) -> list[Totals]:
-        """In order of each application's appearance."""
+        """Each application's totals, in order of appearance."""
         return sorted([*self._by_id.values(), *self._pools.values()], key=lambda one: one.app.id)

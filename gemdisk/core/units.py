@@ -40,12 +40,12 @@ def _quantity(text: str, units: dict[str, int], where: str, expected: str) -> in
 
 
 def parse_size(value: str | int, where: str) -> int:
-    """Bytes. K and KiB are 1024, kB is 1000. `where` names the option or key for messages."""
+    """A size in bytes. K and KiB are 1024, kB is 1000. `where` names the place in messages."""
     return _quantity(str(value), _BYTES, where, "a size such as 4096, 128KiB or 2GB")
 
 
 def parse_duration(value: str | int, where: str) -> int:
-    """Nanoseconds. Only zero may go without a unit."""
+    """A duration in nanoseconds. Only zero may go without a unit."""
     if str(value).strip() == "0":
         return 0
     return _quantity(str(value), _NANOSECONDS, where, "a duration such as 250us, 4ms or 10s")
@@ -81,7 +81,7 @@ def format_duration(nanoseconds: float) -> str:
 
 
 def format_size(size: float) -> str:
-    """Decimal units, as drive makers use."""
+    """A size in decimal units, as drive makers use."""
     for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if size >= scale * 0.9995:
             value = size / scale

@@ -27,7 +27,7 @@ def numbered(names: Sequence[str]) -> list[str]:
 
 
 def process_labels(processes: Sequence[tuple[str, int]]) -> list[str]:
-    """From names and pids. Equal names become ``dd[412]``, or are numbered if there is no pid."""
+    """Labels for (name, pid) pairs. Equal names become ``dd[412]``, or without a pid ``dd#1``."""
     uses = Counter(name for name, _ in processes)
     return numbered(
         [f"{name}[{pid}]" if pid and uses[name] > 1 else name for name, pid in processes]

@@ -45,7 +45,7 @@ def mount(source: str, path: str, kind: str, options: str = "", flags: int = 0) 
 
 
 def unmount(path: str, *, lazily: bool = False) -> None:
-    """Raises OSError, with EBUSY if the mount is in use."""
+    """Unmount, or raise OSError, with EBUSY if the mount is in use."""
     if os.geteuid() == 0:
         _call("umount2", path, os.fsencode(path), _UMOUNT_NOFOLLOW | _MNT_DETACH * lazily)
         return

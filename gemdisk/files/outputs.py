@@ -12,7 +12,7 @@ FilePath = str | os.PathLike[str]
 
 
 def same_file(one: FilePath, other: FilePath) -> bool:
-    """Through any links, and for a file that is yet to be made."""
+    """Whether two paths name one file, through any links, even if it is yet to be made."""
     try:
         return os.path.samefile(one, other)
     except OSError:
@@ -35,7 +35,7 @@ def check_output(path: FilePath, *, force: bool, inputs: Iterable[FilePath] = ()
 
 
 def create_output(path: FilePath, *, force: bool) -> BinaryIO:
-    """For a file that is of use while it grows."""
+    """Open a file that is of use while it grows."""
     check_output(path, force=force)
     try:
         return open(path, "wb")
@@ -44,7 +44,7 @@ def create_output(path: FilePath, *, force: bool) -> BinaryIO:
 
 
 def write_output(path: FilePath, text: Iterable[str], *, force: bool) -> None:
-    """All of the text, or nothing."""
+    """Write all of the text, or nothing."""
     check_output(path, force=force)
     try:
         with written_atomically(path) as draft, open(draft, "wb") as file:

@@ -1,1 +1,1 @@
-"""From what users write in options and arguments, to settings and objects."""
+"""The settings and objects that users' options and arguments describe."""

@@ -1,4 +1,4 @@
-"""From what ``--disk`` and ``--fault`` say to a disk model."""
+"""The disk model that ``--disk`` and ``--fault`` describe."""
 
 import json
 import os

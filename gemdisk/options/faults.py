@@ -1,4 +1,4 @@
-"""From ``KIND:key=value,...`` to the rules and stalls of a faulty disk, and to power cuts."""
+"""The rules, stalls and power cuts that ``KIND:key=value,...`` describes."""
 
 import errno
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ _ERRORS = ("EIO", "ENOSPC", "EDQUOT", "EROFS", "ETIMEDOUT", "ENODATA", "EILSEQ")
 
 @dataclass
 class Cut:
-    """Cuts the power once, just before the call that brings `remaining` to zero."""
+    """A power cut that comes once, just before the call that brings `remaining` to zero."""
 
     ops: tuple[str, ...]  # empty for all
     path: PathPattern | None

@@ -26,7 +26,7 @@ _CACHED: Final[dict[tuple[str, ...], str]] = {
 
 
 class IdleFaults:
-    """Follows a live disk's faults as they are replaced. One that has ever struck is not idle."""
+    """The faults that a live disk has had and that never struck, followed as they are replaced."""
 
     def __init__(self) -> None:
         self._present = Faults()

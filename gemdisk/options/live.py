@@ -58,7 +58,7 @@ class LiveSettings:
 
     @property
     def plain_mount_options(self) -> list[str]:
-        """Those given that rule out --like and --fs."""
+        """The options given that rule out --like and --fs."""
         return _options_given(vars(self))[_PLAIN]
 
     @property
@@ -161,7 +161,7 @@ def check_live_faults(faults: Faults, live: LiveSettings) -> None:
 
 
 def live_settings(arguments: Mapping[str, Any], **more: Any) -> LiveSettings:
-    """From a command's or the API's arguments, which are named as the fields are."""
+    """The settings in a command's or the API's arguments, which are named as the fields are."""
     given = plain_values(arguments, *LiveSettings.__annotations__) | more
     if "size" in given:
         given["size"] = parse_size(given["size"], "--size")

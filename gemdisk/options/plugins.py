@@ -188,7 +188,7 @@ def _blaming(place: str) -> Iterator[None]:
 
 
 def _blame(error: BaseException, place: str) -> GemdiskError:
-    """Names the innermost line of the user's code, or else `place`."""
+    """An error that names the innermost line of the user's code, or else `place`."""
     text = str(error)
     if isinstance(error, SyntaxError) and error.lineno:
         place, text = f"{error.filename}, line {error.lineno}", error.msg

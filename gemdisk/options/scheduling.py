@@ -1,4 +1,4 @@
-"""From ``NAME[:key=value,...]`` to a scheduler, and what it could not do for its user."""
+"""The scheduler that ``NAME[:key=value,...]`` names, and what it could not do for its user."""
 
 import os
 import re

@@ -21,7 +21,7 @@ _SMALLEST_CACHE = 4 << 20
 
 @dataclass(frozen=True)
 class Settings:
-    """Plain values only, so that it crosses to other processes as JSON."""
+    """A run's settings, in plain values only, so that they cross to other processes as JSON."""
 
     disk: str = DEFAULT_DISK
     scheduler: str = DEFAULT_SCHEDULER
@@ -45,7 +45,7 @@ class Settings:
             raise GemdiskError("--cache: give 4MiB or more")
 
     def updated(self, arguments: Mapping[str, Any]) -> "Settings":
-        """With those of a command's or the API's arguments that are ours, and not None."""
+        """A copy with those of a command's or the API's arguments that are ours, and not None."""
         given = plain_values(arguments, "disk", "scheduler", "queue_depth", "seed", "like")
         if arguments.get("cache") is not None:
             given["cache"] = parse_size(arguments["cache"], "--cache")

@@ -1,1 +1,1 @@
-"""Issues a trace against a real or emulated file or device, on the real clock."""
+"""The replay of a trace against a real or emulated file or device, on the real clock."""

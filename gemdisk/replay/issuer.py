@@ -49,7 +49,7 @@ class Issuer:
         self._start_ns = 0
 
     def run(self, tick: Callable[[], None]) -> None:
-        """Returns when all is done, or on Ctrl-C once the calls in flight have returned."""
+        """Issue every request. After Ctrl-C this returns once the calls in flight have returned."""
         try:
             with self._lead:
                 for _ in range(self._most_threads if self._pacer.closed else _FIRST_THREADS):

@@ -65,7 +65,7 @@ class Target:
         return memoryview(mmap.mmap(-1, size + 2 * self._block))
 
     def prepare_writes(self, sectors: int) -> None:
-        """Random bytes, since some drives and file systems take a short cut for zeros."""
+        """Make random bytes, since some drives and file systems take a short cut for zeros."""
         self._data = self.new_buffer(sectors)
         self._data[:] = random.Random(0).randbytes(len(self._data))
 
@@ -80,7 +80,7 @@ class Target:
         return not (lba | sectors) * SECTOR_BYTES % self._block
 
     def perform(self, op: str, lba: int, sectors: int, buffer: memoryview) -> None:
-        """One request, widened to whole blocks. Raises OSError."""
+        """Issue one request, widened to whole blocks. It raises OSError if that fails."""
         start = lba * SECTOR_BYTES // self._block * self._block
         end = -(-(lba + sectors) * SECTOR_BYTES // self._block) * self._block
         if op == "read":

@@ -1,4 +1,4 @@
-"""Takes runs one at a time, so that only one trace need be in memory, then writes the page."""
+"""A report that takes runs one at a time, so that only one trace need be in memory."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,7 +15,7 @@ from gemdisk.report.series import reduce_trace
 
 class ReportBuilder:
     def __init__(self, path: str, runs: int, inputs: Iterable[str], *, force: bool) -> None:
-        """Refuses now what would otherwise fail after the runs."""
+        """Refuse now what would otherwise fail after the runs."""
         check_output(path, force=force, inputs=inputs)
         plotting_library()
         self.path, self._force = path, force

@@ -1,4 +1,4 @@
-"""Puts the page together. Users' text reaches it only escaped, or as JSON strings."""
+"""The report's page. Users' text reaches it only escaped, or as JSON strings."""
 
 import json
 from collections.abc import Iterable, Sequence
@@ -27,7 +27,7 @@ _PARTS = ("queue", "seek", "rotation", "transfer", "other")
 
 
 def plotting_library() -> Path:
-    """Found without importing plotly, of which only this file is used."""
+    """The path of plotly.js, found without importing plotly, of which only this file is used."""
     spec = find_spec("plotly")
     path = Path(spec.origin).parent / "package_data/plotly.min.js" if spec and spec.origin else None
     if path is None or not path.is_file():

@@ -50,7 +50,7 @@ def choose_requests(trace: LoadedTrace, places: Array, most: int) -> Array:
 
 
 def _scale(values: Array, warp: Callable[[Array], Array]) -> Callable[[Array, int], Array]:
-    """Gives, for some rows, which of so many equal steps their values fall in."""
+    """A function that gives, for some rows, which of so many equal steps their values fall in."""
     low, high = warp(np.array([values.min(), values.max()], np.float64))
 
     def steps(rows: Array, count: int) -> Array:

@@ -1,4 +1,4 @@
-"""Tells a workload file, an fio job and a trace apart by content, and opens each as a source."""
+"""Workload files, fio jobs and traces, told apart by content and each opened as a source."""
 
 import os
 import re
@@ -35,7 +35,7 @@ _SETTINGS_WITHOUT_A_COLUMN = ("reservation", "agreement", "class", "max_budget")
 
 
 class Input(AbstractContextManager["Input"]):
-    """Can be opened any number of times, unless it is a trace that comes from a pipe."""
+    """An input can be opened any number of times, unless it is a trace that comes from a pipe."""
 
     def __init__(self, name: str, path: str | None) -> None:
         self.name = name

@@ -12,7 +12,7 @@ from gemdisk.errors import GemdiskError
 
 
 def digest(source: str) -> str:
-    """Of the file at an absolute path, or of the module of an installed plugin's ``GROUP:NAME``."""
+    """The checksum of the file at an absolute path, or of the module of a plugin ``GROUP:NAME``."""
     path = source if source.startswith("/") else _plugin_file(source)
     try:
         with open(path, "rb") as file:

@@ -1,4 +1,4 @@
-"""Runs a sweep's simulations on this machine's cores, or on a Dask cluster."""
+"""The executors of a sweep's simulations, on this machine's cores, or on a Dask cluster."""
 
 import multiprocessing
 import os

@@ -1,4 +1,4 @@
-"""Expands a sweep into its points, and checks each before anything runs."""
+"""A sweep's points, each checked before anything runs."""
 
 import math
 import os
@@ -62,7 +62,7 @@ class Grid:
         ]
 
     def _plan(self) -> list[tuple[str, Input, str, str, list[Axis]]]:
-        """Counts the runs before any is built."""
+        """Each input, disk and scheduler with its axes. Runs are counted before any is built."""
         sweep, plan, runs = self.sweep, [], 0
         unused = set(sweep.axes)
         for name, loaded in self._inputs():

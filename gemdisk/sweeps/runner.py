@@ -1,4 +1,4 @@
-"""Runs what a sweep's journal lacks, and builds the table."""
+"""The runs that a sweep's journal lacks, and the table of them all."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -65,7 +65,7 @@ class SweepRun:
                 progress(self.done / self.total)
 
     def table(self, per_app: bool) -> Table:
-        """The same whatever order the runs finished in."""
+        """The table, which is the same whatever order the runs finished in."""
         sweep, rows = self._grid.sweep, []
         first_seen: dict[str, Point] = {}
         for key, point in zip(self._keys, self._grid.points, strict=True):

@@ -1,4 +1,4 @@
-"""Reads a sweep file. docs/reference/sweeps.md has the keys."""
+"""The reader of sweep files. docs/reference/sweeps.md has the keys."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping

@@ -50,7 +50,7 @@ class Case:
     release: str = field(default_factory=release)
 
     def key(self) -> str:
-        """Changes with any input. Journals hold these, so equal inputs must keep their key."""
+        """A hash of every input. Journals hold these, so equal inputs must keep their key."""
         described: dict[str, Any] = asdict(self) | {"disk_files": list(self.disk_files.values())}
         described["release"] = __version__  # the journal notes the rest beside the key
         for later in ("like", "cache"):  # the first journals knew nothing of these
@@ -68,7 +68,7 @@ class Case:
         return TraceInput(open_input(self.content), self.playback)
 
     def build_engine(self, seed: int) -> Engine:
-        """As `Settings.build_engine`, but from the disk files that came along."""
+        """The engine of `Settings.build_engine`, but from the disk files that came along."""
         sent = self.disk_files
         disk, _ = load_disk(
             self.settings.disk, seed, lambda at: sent[str(at)] if str(at) in sent else read_text(at)
@@ -77,7 +77,7 @@ class Case:
 
 
 def run_case(case: Case, seed: int) -> Outcome:
-    """Runs in a worker."""
+    """Simulate one case, in a worker."""
     try:
         _check_alike(case)
         with case.load() as loaded:

@@ -1,4 +1,4 @@
-"""Unpacks gzip, bzip2, xz, zstd and zip in pieces of bounded size, chosen by content."""
+"""Unpackers of gzip, bzip2, xz, zstd and zip, chosen by content. Pieces are of bounded size."""
 
 import bz2
 import lzma

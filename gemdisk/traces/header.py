@@ -1,4 +1,4 @@
-"""Finds the header of our own trace, however a spreadsheet or an editor has saved it."""
+"""The header of our own trace, however a spreadsheet or an editor has saved it."""
 
 import csv
 from dataclasses import dataclass

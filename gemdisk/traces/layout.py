@@ -49,7 +49,7 @@ def header_row(
 
 
 def settings_of_disk(settings: Mapping[str, str], name: str) -> dict[str, str]:
-    """One disk's. Those of a further disk are the main one's, but for ``mount.NAME.KEY``."""
+    """One disk's settings. A further disk has the main one's, but for ``mount.NAME.KEY``."""
     prefix = f"mount.{name}."
     common = {key: value for key, value in settings.items() if not key.startswith("mount.")}
     own = {key[len(prefix) :]: value for key, value in settings.items() if key.startswith(prefix)}

@@ -1,4 +1,4 @@
-"""Recognises a trace by its content and reads it.
+"""The reading of a trace in any format, which is recognised by its content.
 
 The input is read once, to its end, into a `Trace` that spills to a temporary file. So a pipe
 serves as well as a file, and size, devices and writes are known before anything is played.
@@ -53,7 +53,7 @@ def open_trace(
 
 
 def recognise(path: str, options: ReadOptions) -> tuple[str | None, list[str]]:
-    """From its start alone: a trace's format, if it has one, and every file that it is made of."""
+    """A trace's format, if its start shows one, and every file that it is made of."""
     with open_input(path) as stream:
         if _is_binary(stream, options):
             return "blktrace", [path, *sibling_files(path)]
@@ -113,7 +113,7 @@ def _find_reader(stream: InputStream, trace: Trace, wanted: str | None) -> LineF
 
 
 def _score(reader: LineFormat, sample: list[str], *, insist: bool) -> tuple[int, int]:
-    """Requests and lines read; nothing if most lines that look like rows fail."""
+    """The counts of requests and lines read; zeros if most lines that look like rows fail."""
     read = failed = 0
     for line in sample:
         try:

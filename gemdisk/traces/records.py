@@ -92,7 +92,7 @@ class Trace:
         sync: bool = True,
         outcome: Outcome | None = None,
     ) -> None:
-        """Raises ValueError for a request that cannot be."""
+        """Add a request, or raise ValueError for one that cannot be."""
         if op == "flush":
             lba = sectors = 0
         elif lba < 0 or sectors <= 0 or lba + sectors > _LAST_SECTOR:

@@ -1,4 +1,4 @@
-"""Sorts any number of rows by time in flat memory.
+"""A sort by time of any number of rows, in flat memory.
 
 Rows are sorted within a window and then spill to a temporary file. A row that comes later than
 the window allows starts a new run there, and reading merges the runs, so the order is exact.

@@ -1,4 +1,4 @@
-"""Writes our own trace, in order of completion and in whole rows."""
+"""The writer of our own trace, in order of completion and in whole rows."""
 
 import os
 from collections.abc import Mapping

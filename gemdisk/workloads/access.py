@@ -66,7 +66,7 @@ class Access:
 
 
 class Mix:
-    """Chooses among an application's patterns, run by run."""
+    """An application's patterns, of which one is chosen for each run."""
 
     def __init__(self, accesses: list[Access], draws: RandomStream) -> None:
         self._drawn = [access for access in accesses if not access.every]

@@ -25,7 +25,7 @@ class RandomStream:
         self._generator: Random | None = None  # 2.5 kB each, and many applications need none
 
     def uniform(self) -> float:
-        """From 0 up to, but not including, 1."""
+        """A number from 0 up to, but not including, 1."""
         generator = self._generator
         if generator is None:
             seed = normalize("NFC", self._name).encode(errors="backslashreplace")
@@ -43,7 +43,7 @@ class RandomStream:
 
 
 class Distribution:
-    """Holds no state, so copies of an application share one."""
+    """A distribution holds no state, so copies of an application share one."""
 
     def __init__(self, least: int) -> None:
         self.least = least
@@ -68,7 +68,7 @@ class Choice(Distribution):
 
 
 class Uniform(Distribution):
-    """From `least` to `most`, both included, in steps of `step`."""
+    """Values from `least` to `most`, both included, in steps of `step`."""
 
     def __init__(self, least: int, most: int, step: int = 1) -> None:
         super().__init__(least)
@@ -101,7 +101,7 @@ class Normal(Distribution):
 
 
 class Lognormal(Distribution):
-    """Given by the mean and deviation of the values themselves, not of their logarithm."""
+    """The mean and deviation are those of the values themselves, not of their logarithm."""
 
     def __init__(self, mean: int, deviation: int) -> None:
         super().__init__(0)

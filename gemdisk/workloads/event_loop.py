@@ -96,7 +96,7 @@ class Issuer(Actor):
 
 
 class Barrier:
-    """Holds programs back until others have finished."""
+    """A barrier holds programs back until others have finished."""
 
     def __init__(self, awaited: list[Program], held: list[Program]) -> None:
         self._awaited = len(awaited)

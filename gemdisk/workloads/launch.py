@@ -1,4 +1,4 @@
-"""Sets a workload's applications up on a disk of a given size."""
+"""The set-up of a workload's applications on a disk of a given size."""
 
 from gemdisk.core.applications import Application
 from gemdisk.core.cgroups import Cgroups

@@ -141,7 +141,7 @@ class OpenLoop(ClosedLoop):
 
 
 class Worker(Issuer):
-    """Sends each call straight to the disk, as with O_DIRECT."""
+    """A worker that sends each call straight to the disk, as with O_DIRECT."""
 
     def __init__(self, loop: ClosedLoop) -> None:
         super().__init__(loop)
@@ -205,7 +205,7 @@ class Worker(Issuer):
 
 
 class BufferedWorker(Worker):
-    """Reads through the host's read-ahead. A read of what has already come takes no time."""
+    """A worker that reads through the host's read-ahead. What has already come takes no time."""
 
     def __init__(self, loop: ClosedLoop) -> None:
         super().__init__(loop)

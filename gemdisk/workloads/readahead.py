@@ -20,7 +20,7 @@ _MAPPED_SECTORS: Final = 1024 * PAGE_SECTORS
 
 
 class ReadAhead:
-    """Only decides what to ask for. The reader waits for whatever overlaps its own read."""
+    """This only decides what to ask for. The reader waits for whatever overlaps its own read."""
 
     def __init__(self, most: int, indirect_blocks: bool) -> None:
         self.most = most  # sectors; no read is longer

@@ -23,7 +23,7 @@ class Source:
         raise NotImplementedError
 
     def issue(self, now: int) -> list[Request]:
-        """Called with ``now == next_arrival()``. Returns the requests that arrive then, if any.
+        """The requests that arrive at `now`, if any. It is called when `next_arrival` is due.
 
         Each lies within the disk, and a read or write has at least one sector.
         """
@@ -33,7 +33,7 @@ class Source:
         """Hear that a request has finished. `request.issuer` is the source's own to use."""
 
     def fraction_done(self, now: int) -> float:
-        """From 0 to 1, for a progress bar; 0 if unknown. Asked rarely."""
+        """The share done, from 0 to 1, for a progress bar; 0 if unknown. It is asked rarely."""
         return 0.0
 
     def close(self) -> None:

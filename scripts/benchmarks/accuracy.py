@@ -115,7 +115,7 @@ def lateness(bench: Bench) -> Iterator[Figure]:
 
 
 def _against_the_trace(where: str, log: LatencyLog, trace: Path, percent: int) -> Iterator[Figure]:
-    """Pairs fio's requests with the trace's by address; fio's file must start at sector 0."""
+    """Pair fio's requests with the trace's by address; fio's file must start at sector 0."""
     model_ns = {r.lba * SECTOR_BYTES: r.complete_ns - r.arrival_ns for r in reads_in(trace)}
     seen_ns = dict(log.entries())
     if untraced := seen_ns.keys() - model_ns.keys():

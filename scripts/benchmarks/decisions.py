@@ -64,7 +64,7 @@ class _Backlog:
                 )
 
     def cost_us(self, decisions: int) -> float:
-        """Of one dispatch, with its completion and the arrival that replaces it."""
+        """The cost of one dispatch, with its completion and the arrival that replaces it."""
         scheduler, ids, now = self._scheduler, self._ids, self._now
         start = time.process_time_ns()
         for _ in range(decisions):

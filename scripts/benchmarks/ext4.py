@@ -33,7 +33,7 @@ def pack_tree(scratch: Path) -> None:
 
 
 def _shell(disk: gemdisk.LiveDisk, line: str, scratch: Path) -> float:
-    """Seconds by the disk's clock."""
+    """The seconds that a shell line takes, by the disk's clock."""
     environment = disk.environment() | {"TREE": f"{scratch}/tree.tar", "SOCKETS": f"{scratch}/run"}
     script = f"date +%s.%N; ({line}) >&2 || exit; date +%s.%N"
     ended = run("sh", "-c", script, folder=disk.path, env=environment, patience_s=_PATIENCE_S)
@@ -122,7 +122,7 @@ def skipped_time(bench: Bench) -> Iterator[Figure]:
 
 
 def every_program_is_installed(bench: Bench) -> Iterator[Figure]:
-    """Skipped, with their names, if some were left out above."""
+    """This is skipped, with their names, if some were left out above."""
     need_devices(*{command for one in DISK_BOUND + CACHED for command in one.needs.split()})
     yield figure("programs compared", len(DISK_BOUND + CACHED), "")
 

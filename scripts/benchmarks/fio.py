@@ -1,4 +1,4 @@
-"""Runs fio, and reads what it measured."""
+"""A run of fio, and what it measured."""
 
 import json
 from dataclasses import dataclass

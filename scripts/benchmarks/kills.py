@@ -1,4 +1,4 @@
-"""Kills the daemon under writers, and checks what fsync had acknowledged on the next mount.
+"""The daemon is killed under writers, and the next mount must hold what fsync had acknowledged.
 
 The machine stays up, so this shows what a crash of the daemon loses, not what a power cut would.
 """
@@ -39,7 +39,7 @@ class Region:
         self.acknowledged_bytes = 0
 
     def write_until_error(self, target: Path) -> float:
-        """Returns when the error came."""
+        """Write until a call fails, and return the time of that."""
         with suppress(OSError):
             file = os.open(target / self._name, self._flags, 0o600)
             try:
@@ -67,7 +67,7 @@ class Region:
         self.acknowledged_bytes += len(written) * _BLOCK_BYTES
 
     def lost_blocks(self, target: Path) -> int:
-        """Counts each loss once."""
+        """The number of blocks lost since the last count."""
         data = b""
         with suppress(FileNotFoundError), (target / self._name).open("rb") as file:
             file.seek(self._first_block * _BLOCK_BYTES)

@@ -1,4 +1,4 @@
-"""Runs gemdisk's command line and other programs, and leaves none of them behind."""
+"""Ways to run gemdisk's command line and other programs, which leave none of them behind."""
 
 import json
 import os
@@ -90,7 +90,7 @@ def run(
 
 
 def _watch_until_exit(pid: int, patience_s: int) -> int:
-    """Returns its peak memory. The peak that `wait4` gives would count ours from before exec."""
+    """The process's peak memory. The peak that `wait4` gives would count ours from before exec."""
     peak_kib = 0
     give_up = time.monotonic() + patience_s
     handle = pidfd_open(pid)

@@ -1,4 +1,4 @@
-"""Signals commands once or twice at random moments, and counts what they leave behind.
+"""What commands leave behind when they are signalled once or twice at random moments.
 
 The moments run from start-up to past the summary. A signal goes to gemdisk or to its whole group.
 """
@@ -127,7 +127,7 @@ class Trials:
         return [one for one in all_sessions() if Path(one.folder).parent == self._temporary]
 
     def _processes(self) -> list[psutil.Process]:
-        """Those that stem from our commands, which alone have our temporary folder."""
+        """The processes that stem from our commands, which alone have our temporary folder."""
         return [
             process
             for process in psutil.process_iter(["environ"])
@@ -150,7 +150,7 @@ def _hear_signals() -> None:
 
 
 def _is_starting(pid: int) -> bool:
-    """Until gemdisk catches or ignores SIGTERM, which Python leaves alone."""
+    """Whether gemdisk has yet to catch or ignore SIGTERM, which Python leaves alone."""
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     fields = {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
     taken = int(fields["SigCgt"], 16) | int(fields["SigIgn"], 16)

@@ -73,7 +73,7 @@ def _simulate(bench: Bench, trace: Path, apps: int, requests: int, *options: str
 
 
 def _seconds_to_open(report: Path, tries: int) -> float:
-    """Until the charts on the first screen of a tall window are drawn."""
+    """The time until the charts on the first screen of a tall window are drawn."""
     need_programs("chromium")
     if not find_spec("playwright"):
         raise UnavailableError("needs the Python package playwright, to open the report")

@@ -95,7 +95,7 @@ def _build_release(scratch: Path) -> Command:
 
 @contextmanager
 def _pass_through(scratch: Path) -> Iterator[Path]:
-    """Yields a file on it. Its backing file is in memory, as ours is."""
+    """A file on libfuse's example. Its backing file is in memory, as ours is."""
     if not _EXAMPLE.exists():
         raise UnavailableError("needs libfuse's examples; install libfuse3-dev")
     server, place = scratch / "passthrough", scratch / "mount"

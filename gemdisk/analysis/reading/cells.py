@@ -113,7 +113,7 @@ class Cells:
         return keys
 
     def choices(self, column: str, convert: Callable[[str], Value]) -> tuple[list[Value], Array]:
-        """For a column of few distinct texts: each converted, and each row's index among them."""
+        """A column's few distinct texts, each converted, and each row's index among them."""
         codes, rows = factorize(self.text_keys(column))
         return self._convert(column, rows, convert), codes
 

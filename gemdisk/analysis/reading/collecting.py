@@ -1,4 +1,4 @@
-"""Gathers batches of rows into a `LoadedTrace`, keeping each column in as few bytes as it needs."""
+"""Batches of rows gathered into a `LoadedTrace`, with each column in as few bytes as it needs."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -34,7 +34,7 @@ class _SeenApp:
 
 
 class _Column:
-    """Grows in place, where a list of pieces would need twice the memory to join."""
+    """A column that grows in place, where a list of pieces would need twice the memory to join."""
 
     def __init__(self, dtype: type[np.signedinteger]) -> None:
         self._dtype = np.dtype(dtype)
@@ -70,7 +70,7 @@ class Collector:
         } | {name: _Column(np.int64) for name in ("arrival", "dispatch", "complete")}
 
     def add(self, cells: Cells) -> None:
-        """Raises GemdiskError for a bad row before it changes anything."""
+        """Add a batch of rows. A bad row raises GemdiskError before anything changes."""
         if not len(cells):
             return
         row = _read(cells, self._with_lba)
@@ -247,7 +247,7 @@ def _fault(text: str) -> int:
 
 
 def _weight(text: str) -> float:
-    """0 for an empty cell."""
+    """The weight in a cell, or 0 if it is empty."""
     try:
         return parse_number(text.replace(",", "."), "", 1e-6, 1e6) if text else 0.0
     except GemdiskError:

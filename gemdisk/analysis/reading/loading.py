@@ -1,4 +1,4 @@
-"""Reads our own trace, however it was saved, a batch of lines at a time."""
+"""The reader of our own trace, however it was saved, a batch of lines at a time."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -28,7 +28,7 @@ _MOST_DISKS = 64
 
 
 class _Collectors:
-    """One for each disk, since applications on different disks do not compete."""
+    """A collector for each disk, since applications on different disks do not compete."""
 
     def __init__(
         self, settings: dict[str, str], new: Callable[[dict[str, str]], Collector]

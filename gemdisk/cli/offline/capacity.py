@@ -65,7 +65,7 @@ def command(
 
 
 def _written(levels: Levels) -> str:
-    """In the form that settings take, with nothing rounded away."""
+    """An agreement in the form that settings take, with nothing rounded away."""
     return "+".join(
         f"{burst:.12g}/{rate:.12g}/{deadline_ns / 1e6:f}".rstrip("0").rstrip(".") + "ms"
         for burst, rate, deadline_ns in levels

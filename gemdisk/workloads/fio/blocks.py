@@ -50,7 +50,7 @@ class SplitSizes(BlockSizes):
 
 
 class Shuffle:
-    """Every number below `count` once, in random order. Keeps no list."""
+    """Every number below `count` once, in random order. It keeps no list."""
 
     def __init__(self, count: int, draws: RandomStream) -> None:
         self._count = count

@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
 
 def with_existing_files(sections: list[Section], source: str) -> list[Section]:
-    """Notes the sizes of real files in the jobs that state too little to do without them."""
+    """The sections, with the sizes of real files in jobs that state too little to do without."""
     jobs = iter(read_jobs(sections, source)[0])
     return [
         section.with_found_sizes(_existing(next(jobs))) if uses_disk(section) else section

@@ -1,4 +1,4 @@
-"""Sets fio jobs going, each in its turn."""
+"""The start of fio jobs, each in its turn."""
 
 from gemdisk.core.applications import Application
 from gemdisk.core.cgroups import Cgroups

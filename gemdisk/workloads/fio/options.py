@@ -1,4 +1,4 @@
-"""One fio job's options as typed values. Remembers which were never asked for."""
+"""One fio job's options as typed values, and a note of which were never asked for."""
 
 import re
 from typing import NamedTuple, NoReturn
@@ -41,7 +41,7 @@ class Options:
         raise GemdiskError(f"{self._places[key]}: {key}={self._given[key]}: {problem}")
 
     def last_of(self, *keys: str) -> str:
-        """Of options that override one another, the one given last, or the first of `keys`."""
+        """The last given of options that override one another, or else the first of `keys`."""
         for key in keys:
             self._unhonoured.pop(key, None)
         return next((key for key in reversed(self._given) if key in keys), keys[0])
@@ -76,7 +76,7 @@ class Options:
         return value
 
     def time_range(self, key: str, unit: str) -> tuple[int, int]:
-        """Nanoseconds, from and to. `unit` is that of a bare number."""
+        """The two ends of a range in nanoseconds. `unit` is that of a bare number."""
         units = TIME_UNITS | {"": TIME_UNITS[unit]}
         times = []
         for part in _ends(self.text(key, "0")):
@@ -95,7 +95,7 @@ class Options:
         return Extent(self.amount(key, text))
 
     def by_direction(self, key: str) -> list[str]:
-        """For reads, writes and trims. The last value carries on; an empty one is the default."""
+        """Values for reads, writes and trims. The last carries on; an empty one is the default."""
         parts = [part.strip() for part in self.text(key).split(",")]
         if len(parts) > 3 or (key in self and not any(parts)):
             self.fail(key, "give one to three values: for reads, writes and trims")
@@ -105,7 +105,7 @@ class Options:
         return [self.amount(key, part) if part else default for part in self.by_direction(key)]
 
     def block_sizes(self, whole_sectors: bool) -> list[BlockSizes]:
-        """In bytes, for each direction. A split beats a range, and a range beats `bs`."""
+        """Each direction's sizes in bytes. A split beats a range, and a range beats `bs`."""
         sizes: list[BlockSizes] = []
         for fixed, spread, split in zip(
             *map(self.by_direction, ("bs", "bsrange", "bssplit")), strict=True

@@ -235,7 +235,7 @@ class FioProgram(Program):
         return region.find_block(direction, jumps, self._random, self._draws)
 
     def _cost(self, direction: int, length: int) -> float:
-        """In bytes, against the rate. A Poisson process takes every block for the least."""
+        """The bytes charged against the rate. A Poisson process takes every block for the least."""
         if self._poisson:
             return float(self._job.pattern.sizes[direction].least * self._draws.exponential())
         return float(length)

@@ -15,7 +15,7 @@ _ZONES: Final = 1024
 
 
 class Placement:
-    """Lays the trace's devices out in one address space, and fits that to the disk."""
+    """The trace's devices, laid out in one address space that is fitted to the disk."""
 
     def __init__(
         self, trace: Trace, capacity: int, options: PlaybackOptions, members: int = 1
@@ -75,7 +75,7 @@ def layout_notes(trace: Trace, options: PlaybackOptions) -> list[str]:
 
 
 class Stripes:
-    """From an address on an array's member to the array's own, for arrays without redundancy."""
+    """The map from a member's addresses to the array's own, for arrays without redundancy."""
 
     def __init__(self, device: Device) -> None:
         self.members = device.members

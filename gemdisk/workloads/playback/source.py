@@ -43,7 +43,7 @@ def open_playback(
 
 
 class Applications:
-    """Makes each of a trace's applications at its first request. The run's settings win."""
+    """A trace's applications, each made at its first request. The run's settings win."""
 
     def __init__(self, trace: Trace, settings: Settings) -> None:
         self.made: dict[int, Application] = {}

@@ -52,7 +52,7 @@ def start_member(name: str, client_port: int, peers: dict[str, str]) -> "subproc
 
 
 def leader_and_term(clients: dict[str, int]) -> tuple[str, int]:
-    """Once every member takes a write."""
+    """The leader and its term, once every member takes a write."""
     for _ in range(100):
         if all(ask(port, "kv/put", ENTRY) for port in clients.values()):
             for name, port in clients.items():

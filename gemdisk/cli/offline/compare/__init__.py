@@ -32,7 +32,7 @@ _AFTER_DASHES = "gemdisk.after_dashes"
 
 class _Compare(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Notes where ``--`` was, which click forgets."""
+        """Note where ``--`` was, which click forgets."""
         if "--" in args:
             ctx.meta[_AFTER_DASHES] = len(args) - args.index("--") - 1
         return super().parse_args(ctx, args)

@@ -1,4 +1,4 @@
-"""Measures the traces of ``compare``, with progress, and two at once where that pays."""
+"""The measuring of ``compare``'s traces, with progress, and of two at once where that pays."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -26,7 +26,7 @@ _MEMORY_PER_BYTE = 3  # of a trace, at the worst
 def measure_files(
     paths: Sequence[str], window: Window, given: Iterable[str], report: ReportBuilder | None
 ) -> list[list[Run]]:
-    """For each trace, a run for each of its disks. `given` are the texts of --weight."""
+    """A run for each disk of each trace. `given` are the texts of --weight."""
     weights = {app: float(own["weight"]) for app, own in parse_app_options(given, ()).items()}
     if report is None and _worth_pairing(paths):
         runs = _measure_in_pairs(paths, window, weights)

@@ -1,4 +1,4 @@
-"""Runs one input or command under each scheduler and on each disk that ``compare`` lists."""
+"""The runs of one input or command under each scheduler and on each disk that ``compare`` lists."""
 
 import os
 import re
@@ -53,7 +53,7 @@ def run_each(
     is_live: bool,
     force: bool,
 ) -> Generator[str, None, None]:
-    """Yields each run's trace, and then each again for every further seed.
+    """Yield each run's trace, and then each again for every further seed.
 
     One that is not to be kept lasts until the next is asked for.
     """
