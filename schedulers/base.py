@@ -92,7 +92,7 @@ class Parameter:
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Scheduler:
-    """Base class of every policy. The constructor gets each of `parameters` by keyword."""
+    """The base of every policy. The constructor gets each of `parameters` by keyword."""
 
     summary: ClassVar[str] = ""
     parameters: ClassVar[tuple[Parameter, ...]] = ()
@@ -127,14 +127,14 @@ class Scheduler:
     def dispatch(self, now: int) -> Request | None:
         """Give the drive its next request, or None.
 
-        Called only while there is room for one and a request is queued: after each arrival and
-        completion, at `wake_at`, and again after each request that it returns. So a timer that
-        ran out while nothing was queued is first noticed in `add`.
+        It is called only while there is room for one and a request is queued: after each arrival
+        and completion, at `wake_at`, and again after each request that it returns. So a timer
+        that ran out while nothing was queued is first noticed in `add`.
         """
         raise NotImplementedError
 
     def wake_at(self) -> int:
-        """After `dispatch` gave None: when to ask again if nothing else happens, or NEVER."""
+        """The time to ask again after `dispatch` gave None, if nothing else happens, or NEVER."""
         return NEVER
 
     def complete(self, request: Request, now: int) -> None:

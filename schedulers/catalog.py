@@ -57,7 +57,7 @@ LINUX = ("none", "mq-deadline", "kyber", "linux-bfq")
 
 
 def scheduler_class(name: str) -> type[Scheduler]:
-    """The class of a built-in scheduler. Raises KeyError for any other name."""
+    """The class of a built-in scheduler. Any other name raises KeyError."""
     module, _, attribute = _CLASSES[name].rpartition(".")
     found: type[Scheduler] = getattr(__import__(f"schedulers.{module}", fromlist=["*"]), attribute)
     return found

@@ -1,8 +1,8 @@
-"""Budget Fair Queueing: chapter 2 of the BFQ/QFQ thesis. Figure 3 is here, figure 4 in `timeline`.
+"""Budget Fair Queueing: chapter 2 of the BFQ/QFQ thesis.
 
 One application at a time has the drive, for a turn. The turn ends when its budget of sectors is
-spent, when it has sent nothing for T_wait, or after T_max. `turns` says what it is charged.
-B-WF²Q+ chooses whose turn is next, in O(log N).
+spent, when it has sent nothing for T_wait, or after T_max. `thesis` says what it is charged.
+B-WF²Q+ chooses whose turn is next, in O(log N). `core` has figure 3, and `timeline` figure 4.
 
 Guarantee (theorem 2.1): over any interval in which application i is quasi-backlogged and is not
 overcharged, it falls behind its share of the sectors by at most B_max + B_i,max + L_max.
@@ -18,29 +18,32 @@ Departures:
 The thesis's drive takes one request at a time, and its applications are greedy. These additions
 keep the shares on other drives and mixes, and the parameter `thesis` leaves them out:
 
-* A slow turn is charged for its time (`slow_turns`), at the peak rate (`peak_rate`).
+* A slow turn is charged for its time, at the peak rate (`timed`).
 * A turn lasts until its requests have left the drive, flushes and write-back included. Otherwise
   the drive's own queue would decide the shares.
-* The drive idles only for an application that is likely to send more (`patience`, `handovers`).
-* On flash, equal applications share the drive without turns (`overlap`, `crowding`, `shortcut`).
+* The drive idles only for an application that is likely to send more (`think_times`).
+* On flash, equal applications need no turns (`sharing`, `interference`, `direct_issue`).
 """
 
 from typing import ClassVar, Final
 
-from schedulers.base import NEVER, Application, Device, Parameter, Request, Scheduler
-from schedulers.budgets.classes import Classes
-from schedulers.budgets.limits import Limits
-from schedulers.budgets.raising import Raising
-from schedulers.budgets.shortcut import Shortcut
-from schedulers.budgets.slow_turns import SlowTurns
-from schedulers.budgets.turns import Queue, Turns
-from schedulers.waiting.overlap import Overlap
-from schedulers.waiting.patience import Patience
+from schedulers.base import IDLE_RANK, NEVER, Application, Device, Parameter, Request
+from schedulers.budgets.classes import ServiceClasses
+from schedulers.budgets.core import BfqCore
+from schedulers.budgets.direct_issue import DirectIssue
+from schedulers.budgets.limits import BudgetLimits
+from schedulers.budgets.queues import Queue
+from schedulers.budgets.raising import WeightRaising
+from schedulers.budgets.thesis import ThesisVariant
+from schedulers.budgets.timed import TimedVariant
+from schedulers.budgets.variant import Variant
+from schedulers.waiting.sharing import DriveSharing
 
 _STEPS_TO_MAX_BUDGET: Final = 8
+_NEAR_SECTORS: Final = 1024  # a gap this small, such as file system metadata, is not a seek
 
 
-class Bfq(Scheduler):
+class Bfq(BfqCore[Queue]):
     summary: ClassVar[str] = "Budget Fair Queueing: weighted shares of sectors, in exclusive turns"
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("max_budget", "sectors", None, "B_max; by default set by boost", 1),
@@ -70,180 +73,124 @@ class Bfq(Scheduler):
         raise_time: int,
         thesis: bool = False,
     ) -> None:
-        super().__init__(device)
-        self.limits = Limits(device.rotational, max_budget, boost, t_max)
-        self.classes = Classes()
+        limits = BudgetLimits(device.rotational, max_budget, boost, t_max)
+        super().__init__(device, limits)
+        self.classes = ServiceClasses()
         self._budget_step = budget_step or 0
-        self._t_wait = t_wait
         self._t_fifo = t_fifo
-        self._thesis = thesis
-        self._turn = Turns(self.limits) if thesis else SlowTurns(self.limits)
-        self._raising = Raising(raise_factor, raise_time if low_latency else 0)
-        self._patience = Patience(t_wait)
-        self._overlap = Overlap(device, t_wait)
-        self._shortcut = Shortcut(0 if thesis or low_latency else device.queue_depth)
-        self._queues: dict[int, Queue] = {}
-        self._active: Queue | None = None
+        self._raising = WeightRaising(raise_factor, raise_time if low_latency else 0)
+        self._sharing = DriveSharing(device, t_wait)
+        self._variant: Variant
+        if thesis:
+            self._variant, direct_depth = ThesisVariant(limits, t_wait), 0
+        else:
+            self._variant = TimedVariant(limits, t_wait, self.classes, self._raising, self._sharing)
+            direct_depth = 0 if low_latency else device.queue_depth
+        self._direct = DirectIssue(direct_depth, self._sharing, self.classes)
 
     def add(self, request: Request, now: int) -> None:
-        self._overlap.arrive(request, now)
-        if self._shortcut.arrive(request, self._needs_no_turn(request, now)):
-            self.classes.others_served_at = now
+        self._sharing.arrive(request, now)
+        if self._direct.arrive(request, self.in_service, now):
             return
         queue = self._arrive(request, now)
         queue.requests.add(request)
-        if queue.requests.count == 1 and queue is not self._active:
+        if queue.requests.count == 1 and queue is not self.in_service:
             if request.sync:
                 self._raising.raise_if_starting(queue, now)
             queue.budget = max(min(queue.budget, self.limits.budget_of(queue.app)), request.sectors)
             self.classes.activate(queue, self._raising.weight(queue, now), now)
 
     def dispatch(self, now: int) -> Request | None:
-        if self._shortcut.ready:
-            return self._shortcut.ready.popleft()
-        while True:
-            queue = self._active or self._begin_turn(now)
-            request = self._next_request(queue, now) if queue.requests.count else None
-            if request is not None and self._may_go_on(queue, request):
-                if self.classes.holds_back(queue, now):
-                    return None
-                self._serve(queue, request, now)
-                return request
-            if self._keeps_drive(queue, now):
-                return None
-            if request is None:
-                self._end_idle_turn(queue, now)
-            else:
-                self._end_backlogged_turn(queue, request, now)
+        return self._direct.ready.popleft() if self._direct.ready else self.dispatch_in_turn(now)
 
     def wake_at(self) -> int:
-        active = self._active
-        return NEVER if active is None or self._awaits_drive(active) else active.wait_until
+        queue = self.in_service
+        return NEVER if not queue or self._variant.awaits_completion(queue) else queue.wait_until
 
     def complete(self, request: Request, now: int) -> None:
-        self._overlap.complete(request, now)
-        if not self._shortcut.complete(request):
+        self._sharing.complete(request, now)
+        if not self._direct.complete(request):
             self._leave_drive(request, now)
 
     def bypass_began(self, request: Request, now: int) -> None:
-        if not self._thesis:
-            self._enter_drive(self._arrive(request, now), request)
+        if self._variant.counts_flushes:
+            self._arrive(request, now).in_flight += 1
 
     def bypass_ended(self, request: Request, now: int) -> None:
-        if not self._thesis:
+        if self._variant.counts_flushes:
             self._leave_drive(request, now)
 
     def forget(self, app: Application) -> None:
-        queue = self._queues.pop(app.id, None)
-        if queue is not None and queue is self._active:
-            self._end_idle_turn(queue, queue.completed_at)
-        self._patience.forget(app)
-        self._overlap.forget(app)
+        queue = self.queues.pop(app.id, None)
+        if queue is not None and queue is self.in_service:
+            self.expire(queue, None, queue.completed_at)
+        self._variant.forget(app)
+        self._sharing.forget(app)
 
-    def _needs_no_turn(self, request: Request, now: int) -> bool:
-        active = self._active
-        return (
-            self._overlap.is_allowed(now)
-            and not (self.classes.waiting or (active is not None and active.requests.count))
-            and request.app.service_class == "normal"
-        )
-
-    def _arrive(self, request: Request, now: int) -> Queue:
-        active = self._active
-        if active and not (active.requests.count or active.in_flight) and now > active.wait_until:
-            self._end_idle_turn(active, now)
-        app_id = request.app.id
-        self._patience.arrive(app_id, now)
-        queue = self._queues.get(app_id)
-        if queue is None:
-            queue = self._queues[app_id] = Queue(request.app, self.limits.max_budget)
+    def select_queue(self, now: int) -> Queue:
+        queue = self.in_service = self.classes.pop(now)
+        self._variant.begin(queue, now)
         return queue
 
-    def _next_request(self, queue: Queue, now: int) -> Request:
+    def next_request(self, queue: Queue, now: int) -> Request:
         oldest = queue.requests.oldest()
         if queue.requests.count == 1 or now - oldest.arrival_ns >= self._t_fifo:
             return oldest
         return queue.requests.next_in_sweep(queue.position)
 
-    def _may_go_on(self, queue: Queue, request: Request) -> bool:
-        turn = self._turn
-        if turn.served + request.sectors > queue.budget or turn.is_out_of_time():
+    def fits_turn(self, queue: Queue, request: Request, now: int) -> bool:
+        variant = self._variant
+        if variant.served + request.sectors > queue.budget or variant.is_out_of_time():
             return False
-        return not (turn.served and self.classes.outranked(queue))
+        return not (variant.served and self.classes.outranked(queue))
 
-    def _keeps_drive(self, queue: Queue, now: int) -> bool:
-        """Whether a turn goes on although it has nothing to dispatch, or may dispatch no more."""
-        if not self._t_wait:
-            return False
-        if self._thesis:
-            return not queue.requests.count and (queue.sync_in_flight > 0 or now < queue.wait_until)
-        if self._overlap.is_allowed(now) and not self._raising.is_raised(queue, now):
-            return False
-        if queue.in_flight:
-            return self.classes.waiting > 0 and not self.classes.outranked(queue)
-        return (
-            not queue.requests.count
-            and now < queue.wait_until
-            and self._patience.expects(queue.app_id)
-            and not self.classes.outranked(queue)
-        )
-
-    def _awaits_drive(self, queue: Queue) -> bool:
-        if self._thesis and not queue.requests.count:
-            return queue.sync_in_flight > 0
-        return queue.in_flight > 0
-
-    def _serve(self, queue: Queue, request: Request, now: int) -> None:
+    def serve(self, queue: Queue, request: Request, now: int) -> Request | None:
+        if queue.rank == IDLE_RANK and self.classes.holds_back(queue, now):
+            return None
         lba, sectors = request.lba, request.sectors
         queue.requests.remove(request)
-        self._turn.serve(request, sectors, queue.seeks_to(lba))
+        self._variant.serve(queue, request, sectors, abs(lba - queue.position) > _NEAR_SECTORS)
         queue.position = lba + sectors
         queue.raised_sectors += sectors
-        self._enter_drive(queue, request)
-        self.classes.account(queue, sectors, now)
-
-    def _enter_drive(self, queue: Queue, request: Request) -> None:
         queue.in_flight += 1
-        if request.sync:
-            queue.sync_in_flight += 1
+        self.classes.account(queue, sectors, now)
+        return request
 
-    def _leave_drive(self, request: Request, now: int) -> None:
-        app_id, sync = request.app.id, request.sync
-        queue = self._queues[app_id]
-        queue.in_flight -= 1
-        queue.completed_at = now
-        if sync:
-            queue.sync_in_flight -= 1
-        if sync or not self._thesis:
-            queue.wait_until = now + self._t_wait
-        self._patience.complete(app_id, sync, now)
-        self._turn.complete(queue, request, queue is self._active, now)
+    def keeps_drive(self, queue: Queue, now: int) -> bool:
+        return self._variant.keeps_drive(queue, now)
 
-    def _begin_turn(self, now: int) -> Queue:
-        queue = self._active = self.classes.pop(now)
-        self._turn.begin(queue, now)
-        return queue
-
-    def _end_backlogged_turn(self, queue: Queue, next_request: Request, now: int) -> None:
-        charge = self._settle(queue, now)
+    def expire(self, queue: Queue, unserved: Request | None, now: int) -> None:
+        variant = self._variant
+        self.in_service = None
+        queue.timed_out = variant.is_out_of_time()
+        charge = variant.charge(queue, queue.requests.count > 0, now)
+        self.classes.account(queue, charge - variant.served, now)
+        queue.overrun_ns = 0
+        if unserved is None:
+            queue.budget = variant.served
+            self.classes.retire(queue, charge)
+            return
         largest = self.limits.budget_of(queue.app)
         if queue.timed_out:
             queue.budget = largest
-        elif self._turn.served:
+        elif variant.served:
             queue.budget += self._budget_step or max(largest // _STEPS_TO_MAX_BUDGET, 1)
-        queue.budget = max(min(queue.budget, largest), next_request.sectors)
+        queue.budget = max(min(queue.budget, largest), unserved.sectors)
         self.classes.requeue(queue, charge, self._raising.weight(queue, now), now)
 
-    def _end_idle_turn(self, queue: Queue, now: int) -> None:
-        queue.budget = self._turn.served
-        self.classes.retire(queue, self._settle(queue, now))
+    def _arrive(self, request: Request, now: int) -> Queue:
+        idle = self.in_service
+        if idle and not (idle.requests.count or idle.in_flight) and now > idle.wait_until:
+            self.expire(idle, None, now)
+        app_id = request.app.id
+        self._variant.arrive(app_id, now)
+        queue = self.queues.get(app_id)
+        if queue is None:
+            queue = self.queues[app_id] = Queue(request.app, self.limits.max_budget)
+        return queue
 
-    def _settle(self, queue: Queue, now: int) -> int:
-        """Close the turn, and return the service to charge for it."""
-        turn = self._turn
-        self._active = None
-        queue.timed_out = turn.is_out_of_time()
-        charge = turn.charge(queue, queue.requests.count > 0, now)
-        self.classes.account(queue, charge - turn.served, now)
-        queue.overrun_ns = 0
-        return charge
+    def _leave_drive(self, request: Request, now: int) -> None:
+        queue = self.queues[request.app.id]
+        queue.in_flight -= 1
+        queue.completed_at = now
+        self._variant.complete(queue, request, queue is self.in_service, now)

@@ -8,7 +8,7 @@ class five a second, and lets the real-time class starve the normal one.
 from typing import Final
 
 from schedulers.base import CLASS_RANKS, IDLE_RANK, NEVER
-from schedulers.budgets.turns import Queue
+from schedulers.budgets.queues import Queue
 from schedulers.parts.timeline import Timeline
 
 _LONGEST_SHUT_OUT_NS: Final = 1_000_000_000
@@ -16,7 +16,7 @@ _LONGEST_SHUT_OUT_NS: Final = 1_000_000_000
 _IDLE_CAUTION_NS: Final = 100_000_000
 
 
-class Classes:
+class ServiceClasses:
     def __init__(self) -> None:
         self.timelines: list[Timeline[Queue]] = [Timeline() for _ in CLASS_RANKS]
         self.waiting = 0  # queues, besides the one whose turn it is
@@ -65,12 +65,8 @@ class Classes:
         return rank > 0 and self._waiting[0] + (self._waiting[1] if rank == IDLE_RANK else 0) > 0
 
     def holds_back(self, queue: Queue, now: int) -> bool:
-        """Whether it must wait for the request that it has in the drive."""
-        return (
-            queue.rank == IDLE_RANK
-            and queue.in_flight > 0
-            and now - self.others_served_at < _IDLE_CAUTION_NS
-        )
+        """Whether a queue of the idle class must wait for the request that it has in the drive."""
+        return queue.in_flight > 0 and now - self.others_served_at < _IDLE_CAUTION_NS
 
     def _count_in(self, rank: int, now: int) -> None:
         if not self._waiting[rank]:

@@ -4,10 +4,10 @@ The case: a small committer beside a background writer. The writer fills the dri
 cost, and the committer's next flush waits for it all, which would use up every one of its turns.
 """
 
-from schedulers.budgets.turns import Queue
+from schedulers.budgets.queues import Queue
 
 
-class Unflushed:
+class UnflushedWrites:
     """The sectors sent since the last flush by the latest writer, and the largest before it."""
 
     def __init__(self) -> None:

@@ -1,7 +1,6 @@
 """B_max and T_max, from BFQ's simplified interface (section 2.2.3 of the BFQ/QFQ thesis).
 
-Both follow an estimate of the drive's rate. The thesis's is the rate at which applications really
-consume sequential budgets, think time included (`observe`); `peak_rate` has the default one.
+Both follow an estimate of the drive's rate. Each variant of BFQ says which service it samples.
 """
 
 from typing import Final
@@ -11,8 +10,6 @@ from schedulers.base import Application
 _FULL_BOOST_NS: Final = 200_000_000
 _T_MAX_FACTOR: Final = 4 / 3
 _SMALLEST_BUDGET: Final = 8  # one page
-_SAMPLE_NS: Final = 50_000_000
-_SAMPLE_WEIGHT: Final = 0.125
 # Sectors a nanosecond, until the first sample: about 100 and 500 MB/s.
 _ROTATING_GUESS: Final = 2e-4
 _SOLID_STATE_GUESS: Final = 1e-3
@@ -22,7 +19,7 @@ _SEQUENTIAL_FACTOR: Final = 2
 _SEQUENTIAL_FLOOR_NS: Final = 125_000_000
 
 
-class Limits:
+class BudgetLimits:
     """A value that the user gave stays fixed. The others are updated as samples come in."""
 
     def __init__(
@@ -36,33 +33,16 @@ class Limits:
         self._given_t_max = t_max
         self._boost = boost
         self.rate = _ROTATING_GUESS if rotational else _SOLID_STATE_GUESS
-        self._measured = False
-        self._sectors = 0
-        self._elapsed = 0
-        self._derive()
+        self.is_measured = False  # the rate is no longer a guess
+        self.set_rate(self.rate)
 
     def budget_of(self, app: Application) -> int:
         """B_i,max. It is never above B_max, for which T_max leaves time."""
         own = app.max_budget
         return own if 0 < own < self.max_budget else self.max_budget
 
-    def observe(self, sectors: int, elapsed: int) -> None:
-        """Hear of a request that completed `elapsed` after the one that it continues."""
-        self._sectors += sectors
-        self._elapsed += elapsed
-        if self._elapsed < _SAMPLE_NS:
-            return
-        sample = self._sectors / self._elapsed
-        self.rate += (sample - self.rate) * (_SAMPLE_WEIGHT if self._measured else 1.0)
-        self._measured = True
-        self._sectors = self._elapsed = 0
-        self._derive()
-
     def set_rate(self, rate: float) -> None:
         self.rate = rate
-        self._derive()
-
-    def _derive(self) -> None:
         boosted = max(int(self._boost * _FULL_BOOST_NS * self.rate), _SMALLEST_BUDGET)
         self.max_budget = self._given_budget or boosted
         if self._given_t_max is None:
@@ -71,3 +51,25 @@ class Limits:
             self.slow_t_max = max(self.t_max, _SEQUENTIAL_FLOOR_NS)
         else:
             self.t_max = self.sequential_t_max = self.slow_t_max = self._given_t_max
+
+
+class RateSampler:
+    """It gathers service into samples, and moves the rate a part of the way to each."""
+
+    def __init__(self, limits: BudgetLimits, sample_ns: int, rise: float, fall: float) -> None:
+        self._limits = limits
+        self._sample_ns = sample_ns
+        self._rise = rise
+        self._fall = fall
+        self._sectors = self._elapsed = 0
+
+    def add(self, sectors: int, elapsed: int) -> None:
+        self._sectors += sectors
+        self._elapsed += elapsed
+        if self._elapsed < self._sample_ns:
+            return
+        limits, seen = self._limits, self._sectors / self._elapsed
+        self._sectors = self._elapsed = 0
+        weight = (self._rise if seen > limits.rate else self._fall) if limits.is_measured else 1.0
+        limits.is_measured = True
+        limits.set_rate(limits.rate + (seen - limits.rate) * weight)

@@ -5,13 +5,13 @@ The case: a program that starts beside busy readers has little to read, and a us
 
 from typing import Final
 
-from schedulers.budgets.turns import Queue
+from schedulers.budgets.queues import Queue
 
 _REST_NS: Final = 2_000_000_000  # how long an application must rest to be raised again
 _MOST_SECTORS: Final = 120_000
 
 
-class Raising:
+class WeightRaising:
     def __init__(self, factor: float, duration: int) -> None:
         self._factor = factor
         self._duration = duration

@@ -15,20 +15,16 @@ of applications with no promise, share by weight under SFQ(D) whatever capacity 
 from heapq import heappop, heappush
 from typing import ClassVar
 
-from schedulers.base import Application, Device, Parameter, Request, Scheduler
-from schedulers.deadlines.token_buckets import PROMISE_PARAMETERS, NestedBuckets, levels_of
+from schedulers.base import Application, Device, Request
+from schedulers.deadlines.token_buckets import EnvelopeScheduler, NestedBuckets
 from schedulers.shared_servers.sfq_d import SfqD
 
 
-class NestedQos(Scheduler):
+class NestedQos(EnvelopeScheduler):
     summary: ClassVar[str] = "Graded deadlines from nested token buckets; bursts harm nobody else"
-    parameters: ClassVar[tuple[Parameter, ...]] = PROMISE_PARAMETERS
-    app_settings: ClassVar[tuple[str, ...]] = ("weight", "deadline", "reservation", "agreement")
 
     def __init__(self, device: Device, rate: float, deadline: int) -> None:
-        super().__init__(device)
-        self._default_rate = rate
-        self._default_deadline = deadline
+        super().__init__(device, rate, deadline)
         self._buckets: dict[int, NestedBuckets] = {}
         self._promised: list[tuple[int, int, Request]] = []  # by finish tag
         self._spare = SfqD(device)
@@ -36,7 +32,7 @@ class NestedQos(Scheduler):
 
     def add(self, request: Request, now: int) -> None:
         app = request.app
-        levels = levels_of(app, self._default_rate, self._default_deadline)
+        levels = self.levels_of(app)
         buckets = self._buckets.get(app.id)
         if buckets is None or buckets.levels != levels:
             buckets = self._buckets[app.id] = NestedBuckets(levels, request.arrival_ns)

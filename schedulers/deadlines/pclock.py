@@ -17,19 +17,15 @@ An application with no promise gets its weight in requests a second, due within 
 from heapq import heappop, heappush
 from typing import ClassVar
 
-from schedulers.base import Application, Device, Parameter, Request, Scheduler
-from schedulers.deadlines.token_buckets import PROMISE_PARAMETERS, SECOND, levels_of
+from schedulers.base import Application, Device, Request
+from schedulers.deadlines.token_buckets import SECOND, EnvelopeScheduler
 
 
-class Pclock(Scheduler):
+class Pclock(EnvelopeScheduler):
     summary: ClassVar[str] = "Deadlines within one token bucket; a burst delays what follows it"
-    parameters: ClassVar[tuple[Parameter, ...]] = PROMISE_PARAMETERS
-    app_settings: ClassVar[tuple[str, ...]] = ("weight", "deadline", "reservation", "agreement")
 
     def __init__(self, device: Device, rate: float, deadline: int) -> None:
-        super().__init__(device)
-        self._default_rate = rate
-        self._default_deadline = deadline
+        super().__init__(device, rate, deadline)
         self._ahead = 0  # how far our clock has been moved past the real one
         self._full_at: dict[int, int] = {}  # when each application's bucket is full again
         self._by_finish: list[tuple[int, int, Request]] = []
@@ -38,7 +34,7 @@ class Pclock(Scheduler):
 
     def add(self, request: Request, now: int) -> None:
         app = request.app
-        levels = levels_of(app, self._default_rate, self._default_deadline)
+        levels = self.levels_of(app)
         burst, rate, deadline = levels[0] if levels else (1.0, app.weight, SECOND)
         self._synchronize(now)
         arrival = request.arrival_ns + self._ahead

@@ -5,41 +5,47 @@ A level (σ, ρ, δ) promises the deadline δ to at most σ + ρT requests in an
 """
 
 from collections.abc import Sequence
-from typing import Final
+from typing import ClassVar, Final
 
-from schedulers.base import Application, Parameter
+from schedulers.base import Application, Device, Parameter, Scheduler
 
 SECOND: Final = 1_000_000_000
 
-# What completes a promise that is only a deadline, or only a reservation.
-PROMISE_PARAMETERS: Final = (
-    Parameter(
-        "rate",
-        "number",
-        100.0,
-        "Requests a second promised to an application that has only a deadline",
-        minimum=1e-6,
-        maximum=1e9,
-    ),
-    Parameter(
-        "deadline",
-        "duration",
-        100_000_000,
-        "Promised to an application that has only a reservation",
-        minimum=1,
-    ),
-)
 
+class EnvelopeScheduler(Scheduler):
+    """Its parameters complete a promise that is only a deadline, or only a reservation."""
 
-def levels_of(
-    app: Application, rate: float, deadline_ns: int
-) -> Sequence[tuple[float, float, int]]:
-    """The application's agreement; else one level from its deadline or reservation; else none."""
-    if app.agreement or not (app.deadline_ns or app.reservation):
-        return app.agreement
-    rate = app.reservation or rate
-    deadline_ns = app.deadline_ns or deadline_ns
-    return ((max(1.0, rate * deadline_ns / SECOND), rate, deadline_ns),)  # σ = ρδ, section 3.2.3
+    parameters: ClassVar[tuple[Parameter, ...]] = (
+        Parameter(
+            "rate",
+            "number",
+            100.0,
+            "Requests a second promised to an application that has only a deadline",
+            minimum=1e-6,
+            maximum=1e9,
+        ),
+        Parameter(
+            "deadline",
+            "duration",
+            100_000_000,
+            "Promised to an application that has only a reservation",
+            minimum=1,
+        ),
+    )
+    app_settings: ClassVar[tuple[str, ...]] = ("weight", "deadline", "reservation", "agreement")
+
+    def __init__(self, device: Device, rate: float, deadline: int) -> None:
+        super().__init__(device)
+        self._default_rate = rate
+        self._default_deadline = deadline
+
+    def levels_of(self, app: Application) -> Sequence[tuple[float, float, int]]:
+        """Its agreement; else one level from its deadline or reservation; else none."""
+        if app.agreement or not (app.deadline_ns or app.reservation):
+            return app.agreement
+        rate = app.reservation or self._default_rate
+        due_ns = app.deadline_ns or self._default_deadline
+        return ((max(1.0, rate * due_ns / SECOND), rate, due_ns),)  # σ = ρδ, section 3.2.3
 
 
 class NestedBuckets:

@@ -13,12 +13,12 @@ thesis's experiments express weights.
 from heapq import heappop, heappush
 from typing import ClassVar
 
-from schedulers.base import Application, Device, Parameter, Request, Scheduler
+from schedulers.base import Application, Device, Parameter, Request
+from schedulers.elevators.idling import T_WAIT, IdlingElevator
 from schedulers.parts.sector_queue import SectorQueue
-from schedulers.waiting.idling import T_WAIT, Idling
 
 
-class ScanEdf(Scheduler):
+class ScanEdf(IdlingElevator):
     summary: ClassVar[str] = "Earliest deadline first, with an elevator among near deadlines"
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("deadline", "duration", 20_000_000, "for weight 1, if none is set", 1),
@@ -28,15 +28,12 @@ class ScanEdf(Scheduler):
     app_settings: ClassVar[tuple[str, ...]] = ("weight", "deadline")
 
     def __init__(self, device: Device, deadline: int, granularity: int, t_wait: int) -> None:
-        super().__init__(device)
+        super().__init__(device, t_wait)
         self._deadline = deadline
         self._granularity = granularity
-        self._idling = Idling(device, t_wait)
         self._last_deadlines: dict[int, int] = {}
         self._slots: list[int] = []  # a heap of the rounded deadlines, in units of Δ
         self._queues: dict[int, SectorQueue] = {}  # by slot
-        self._position = 0
-        self._in_flight = 0
 
     def add(self, request: Request, now: int) -> None:
         app = request.app
@@ -49,27 +46,14 @@ class ScanEdf(Scheduler):
             queue = self._queues[slot] = SectorQueue()
             heappush(self._slots, slot)
         queue.add(request)
-        self._idling.arrive(request, now)
+        super().add(request, now)
 
-    def dispatch(self, now: int) -> Request | None:
-        if now < self._idling.until(self._in_flight):
-            return None
+    def batch(self, now: int) -> SectorQueue | None:
         queue = self._queues[self._slots[0]]
-        request = queue.next_in_sweep(self._position)
-        queue.remove(request)
-        if not queue.count:
+        if queue.count == 1:  # its last request is about to leave
             del self._queues[heappop(self._slots)]
-        self._position = request.lba + request.sectors
-        self._in_flight += 1
-        return request
-
-    def wake_at(self) -> int:
-        return self._idling.until(self._in_flight)
-
-    def complete(self, request: Request, now: int) -> None:
-        self._in_flight -= 1
-        self._idling.complete(request, now)
+        return queue
 
     def forget(self, app: Application) -> None:
         self._last_deadlines.pop(app.id, None)
-        self._idling.forget(app)
+        super().forget(app)

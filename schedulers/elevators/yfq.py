@@ -16,9 +16,9 @@ does not wait for the last to leave the drive.
 from heapq import heappop, heappush
 from typing import ClassVar
 
-from schedulers.base import NEVER, Application, Device, Parameter, Request, Scheduler
+from schedulers.base import Application, Device, Parameter, Request
+from schedulers.elevators.idling import T_WAIT, IdlingElevator
 from schedulers.parts.sector_queue import SectorQueue
-from schedulers.waiting.idling import T_WAIT, Idling
 
 
 class _Reservation:
@@ -27,7 +27,7 @@ class _Reservation:
         self.position = -1
 
 
-class Yfq(Scheduler):
+class Yfq(IdlingElevator):
     summary: ClassVar[str] = "Weighted shares of estimated time, in sorted batches"
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("batch", "count", 4, "BT_size, the requests in a batch", 1),
@@ -40,18 +40,14 @@ class Yfq(Scheduler):
     def __init__(
         self, device: Device, batch: int, seek_cost: int, overlap: bool, t_wait: int
     ) -> None:
-        super().__init__(device)
+        super().__init__(device, t_wait)
         self._batch_size = batch
         self._seek_cost = seek_cost
         self._overlap = 1 if overlap else 0
-        self._idling = Idling(device, t_wait)
         self._reservations: dict[int, _Reservation] = {}
         self._virtual_time = 0.0
         self._waiting: list[tuple[float, int, float, Request]] = []
         self._batch = SectorQueue()
-        self._in_flight = 0
-        self._position = 0
-        self._wake_at = NEVER
 
     def add(self, request: Request, now: int) -> None:
         app = request.app
@@ -63,36 +59,19 @@ class Yfq(Scheduler):
         reservation.finish = start + cost / app.weight
         reservation.position = request.lba + request.sectors
         heappush(self._waiting, (reservation.finish, request.id, start, request))
-        self._idling.arrive(request, now)
+        super().add(request, now)
 
-    def dispatch(self, now: int) -> Request | None:
-        if now < self._idling.until(self._in_flight):
-            self._wake_at = self._idling.until(self._in_flight)
+    def batch(self, now: int) -> SectorQueue | None:
+        if self._batch.count:
+            return self._batch
+        if self.in_flight > self._overlap and not self.sharing.is_allowed(now):
             return None
-        if not self._batch.count:
-            if self._in_flight > self._overlap and not self._idling.overlap.is_allowed(now):
-                self._wake_at = NEVER
-                return None
-            self._form_batch()
-        request = self._batch.next_in_sweep(self._position)
-        self._batch.remove(request)
-        self._position = request.lba + request.sectors
-        self._in_flight += 1
-        return request
-
-    def wake_at(self) -> int:
-        return self._wake_at
-
-    def complete(self, request: Request, now: int) -> None:
-        self._in_flight -= 1
-        self._idling.complete(request, now)
-
-    def forget(self, app: Application) -> None:
-        self._reservations.pop(app.id, None)
-        self._idling.forget(app)
-
-    def _form_batch(self) -> None:
         while self._waiting and self._batch.count < self._batch_size:
             _, _, start, request = heappop(self._waiting)
             self._virtual_time = max(self._virtual_time, start)
             self._batch.add(request)
+        return self._batch
+
+    def forget(self, app: Application) -> None:
+        self._reservations.pop(app.id, None)
+        super().forget(app)

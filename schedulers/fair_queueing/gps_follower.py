@@ -23,11 +23,11 @@ class GpsFollower(PacketScheduler):
         raise NotImplementedError
 
     def add(self, request: Request, now: int) -> None:
-        if self.pooled:
-            self.pooled.catch_up(now)
-            self.pooled.crowded = True
         self._queued += 1
-        self.enqueue(request, *self.gps.stamp(request.app, request.sectors))
+        if self.pooled:
+            self.enqueue(request, *self.pooled.arrive(request, now))
+        else:
+            self.enqueue(request, *self.gps.stamp(request.app, request.sectors))
 
     def dispatch(self, now: int) -> Request | None:
         if self.pooled:
@@ -37,8 +37,7 @@ class GpsFollower(PacketScheduler):
             return None
         self._queued -= 1
         if self.pooled:
-            self.pooled.started(request)
-            self.pooled.crowded = self._queued > 0
+            self.pooled.started(request, self._queued > 0)
         elif self._queued:
             self.gps.advance(request.sectors)
         else:

@@ -122,7 +122,7 @@ class Qfq(PacketScheduler):
         self._flows.pop(app.id, None)
 
     def _activate(self, flow: _Flow) -> None:
-        """Figure 3, for a flow that was not backlogged."""
+        """Enqueue a flow that was not backlogged, as figure 3 does."""
         if flow.app.weight != flow.weight or flow.requests[0].sectors > flow.largest:
             self._choose_group(flow)
         group = flow.group

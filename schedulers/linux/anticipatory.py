@@ -9,16 +9,16 @@ the oldest read is served if it has expired, and likewise for writes. Shares are
 
 Departures: requests are not merged, a write batch is bounded by time alone, and Linux's statistics
 on how new processes behave are left out, so a newcomer is always waited for. Nobody is waited for
-on flash, which has no seeks to save, or while it waits for another application (`handovers`).
+on flash, which has no seeks to save, or while it waits for another application (`think_times`).
 """
 
 from typing import ClassVar, Final
 
 from schedulers.base import NEVER, Application, Device, Parameter, Request, Scheduler
 from schedulers.parts.sector_queue import AgedQueue
-from schedulers.waiting.habits import Habits
-from schedulers.waiting.overlap import is_parallel
-from schedulers.waiting.patience import Patience
+from schedulers.waiting.io_context import IoContext
+from schedulers.waiting.sharing import is_parallel
+from schedulers.waiting.think_times import ThinkTimes
 
 _BACK_LIMIT: Final = 1 << 20
 _BACK_PENALTY: Final = 2
@@ -35,7 +35,7 @@ class _Direction:
         self.checked_at = 0
 
     def take_expired(self, now: int) -> Request | None:
-        """Looks once an expiry period, or a backlog of old requests would undo the elevator."""
+        """It looks once an expiry period, or a backlog of old requests would undo the elevator."""
         if now - self.checked_at < self.expire:
             return None
         self.checked_at = now
@@ -65,15 +65,15 @@ class Anticipatory(Scheduler):
     ) -> None:
         super().__init__(device)
         self._antic_expire = 0 if is_parallel(device) else antic_expire
-        self._patience = Patience(antic_expire)
+        self._think_times = ThinkTimes(antic_expire)
         self._reads = _Direction(read_expire, read_batch)
         self._writes = _Direction(write_expire, write_batch)
         self._current = self._reads
         self._batch_end = NEVER  # set once the other direction is waiting
         self._in_flight = 0
         self._draining = False  # the directions never share the drive
-        self._habits: dict[int, Habits] = {}
-        self._last_reader: Habits | None = None
+        self._contexts: dict[int, IoContext] = {}
+        self._last_reader: IoContext | None = None
         self._last_reader_id = -1
         self._last_in_flight = 0  # how many of the requests in the drive are surely its own
         self._wait_until = 0
@@ -82,11 +82,11 @@ class Anticipatory(Scheduler):
         if not request.sync:
             self._writes.queue.add(request)
             return
-        habits = self._habits.get(request.app.id)
-        if habits is None:
-            habits = self._habits[request.app.id] = Habits(_LONGEST_THINK_NS)
-        habits.arrive(request, now)
-        self._patience.arrive(request.app.id, now)
+        context = self._contexts.get(request.app.id)
+        if context is None:
+            context = self._contexts[request.app.id] = IoContext(_LONGEST_THINK_NS)
+        context.arrive(request, now)
+        self._think_times.arrive(request.app.id, now)
         self._reads.queue.add(request)
 
     def dispatch(self, now: int) -> Request | None:
@@ -110,16 +110,16 @@ class Anticipatory(Scheduler):
     def complete(self, request: Request, now: int) -> None:
         self._in_flight -= 1
         if request.sync:
-            habits = self._habits[request.app.id]
-            habits.complete(now)
-            self._patience.complete(request.app.id, request.sync, now)
-            if habits is self._last_reader:
+            context = self._contexts[request.app.id]
+            context.complete(now)
+            self._think_times.complete(request.app.id, request.sync, now)
+            if context is self._last_reader:
                 self._last_in_flight = max(self._last_in_flight - 1, 0)
                 self._wait_until = now + self._antic_expire
 
     def forget(self, app: Application) -> None:
-        self._patience.forget(app)
-        if self._habits.pop(app.id, None) is self._last_reader:
+        self._think_times.forget(app)
+        if self._contexts.pop(app.id, None) is self._last_reader:
             self._last_reader = None
 
     def _continue_batch(self, now: int) -> Request | None:
@@ -136,7 +136,7 @@ class Anticipatory(Scheduler):
         current.position = request.lba + request.sectors
         self._in_flight += 1
         if request.sync:
-            reader = self._habits[request.app.id]
+            reader = self._contexts[request.app.id]
             self._last_in_flight = self._last_in_flight + 1 if reader is self._last_reader else 1
             self._last_reader, self._last_reader_id = reader, request.app.id
         return request
@@ -150,7 +150,7 @@ class Anticipatory(Scheduler):
             return False
         if not reader.outstanding and now >= self._wait_until:
             return False
-        if self._patience.has_handed_over(self._last_reader_id):
+        if self._think_times.awaits_waker(self._last_reader_id):
             return False
         if candidate is None:
             return True

@@ -43,8 +43,8 @@ class LastMerge:
         return self._looks_up or plugged or waiting is self._request
 
 
-class Asking:
-    """When Linux asks again, after a scheduler that holds requests has given it none.
+class QueueRunner:
+    """The rule for when Linux asks again, after a scheduler has held its requests back.
 
     It does so on an arrival, and within two ticks, but not on a completion. So a program that
     answers its completion at once is back before those that it keeps waiting get a chance.
@@ -52,15 +52,15 @@ class Asking:
 
     def __init__(self) -> None:
         self.poll_at = 0
-        self._refused = False
+        self._delayed = False
 
     def is_due(self, now: int) -> bool:
-        return not self._refused or now >= self.poll_at
+        return not self._delayed or now >= self.poll_at
 
-    def refuse(self, now: int) -> None:
-        self._refused = True
+    def delay(self, now: int) -> None:
+        self._delayed = True
         if self.poll_at <= now:
             self.poll_at = (now // TICK_NS + 2) * TICK_NS
 
-    def stir(self) -> None:
-        self._refused = False
+    def kick(self) -> None:
+        self._delayed = False

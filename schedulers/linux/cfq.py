@@ -15,10 +15,10 @@ round by last service, and stopped idling for seeky applications on a drive with
 
 To keep the shares on today's drives:
 
-* Write-back is not pooled, and its slice is measured by `write_prices`, not by 16 merged requests.
+* Write-back is not pooled, and its slice is measured by `write_costs`, not by 16 merged requests.
 * A slice takes in its application's flushes, and the next begins once the drive is empty.
-* As in later kernels, there is no idling among equal applications on flash (`overlap`), or for one
-  that waits for the journal (`handovers`).
+* As in later kernels, there is no idling among equal applications on flash (`sharing`), or for one
+  that waits for the journal (`think_times`).
 """
 
 from collections import deque
@@ -36,10 +36,10 @@ from schedulers.base import (
 )
 from schedulers.parts.sector_queue import AgedQueue
 from schedulers.parts.weights import WeightSum
-from schedulers.parts.write_prices import WritePrices
-from schedulers.waiting.habits import CfqHabits
-from schedulers.waiting.overlap import Overlap
-from schedulers.waiting.patience import Patience
+from schedulers.parts.write_costs import WriteCosts
+from schedulers.waiting.io_context import CfqIoContext
+from schedulers.waiting.sharing import DriveSharing
+from schedulers.waiting.think_times import ThinkTimes
 
 _IDLE_GRACE_NS: Final = 100_000_000
 _BACK_LIMIT: Final = 32_768
@@ -55,7 +55,7 @@ class _Queue:
         self.app = app
         self.sync = sync
         self.requests = AgedQueue()
-        self.habits = CfqHabits(longest_think)
+        self.context = CfqIoContext(longest_think)
         self.rank = 0
         self.weight = 0.0  # as counted among the busy queues; 0 while it is not one
         self.in_flight = 0
@@ -84,9 +84,9 @@ class Cfq(Scheduler):
         self._quantum = quantum
         self._sync_queues: dict[int, _Queue] = {}
         self._async_queues: dict[int, _Queue] = {}
-        self._prices = WritePrices()
-        self._patience = Patience(min(slice_idle, _SEEKY_IDLE_NS))
-        self._overlap = Overlap(device, slice_idle)
+        self._write_costs = WriteCosts()
+        self._think_times = ThinkTimes(min(slice_idle, _SEEKY_IDLE_NS))
+        self._sharing = DriveSharing(device, slice_idle)
         self._rounds: list[deque[_Queue]] = [deque() for _ in CLASS_RANKS]
         self._busy = 0
         self._busy_weights = WeightSum()
@@ -104,16 +104,16 @@ class Cfq(Scheduler):
 
     def add(self, request: Request, now: int) -> None:
         queue = self._arrive(request, now)
-        self._overlap.arrive(request, now)
+        self._sharing.arrive(request, now)
         if request.sync:
-            queue.habits.arrive(request, now)
+            queue.context.arrive(request, now)
         queue.requests.add(request)
         if not queue.weight:
             self._busy += 1
             self._join_round(queue)
 
     def dispatch(self, now: int) -> Request | None:
-        shared = self._overlap.is_allowed(now)
+        shared = self._sharing.is_allowed(now)
         queue = self._active
         if queue is not None and self._slice_is_over(queue, shared, now):
             self._end_slice(queue)
@@ -130,7 +130,7 @@ class Cfq(Scheduler):
         queue.position = self._position = request.lba + request.sectors
         self._slice_requests += 1
         if not queue.sync:
-            self._written_ns += self._prices.price_ns(request, sequential)
+            self._written_ns += self._write_costs.cost_ns(request, sequential)
         if queue.rank != IDLE_RANK:
             self._grace_until = NEVER
         return request
@@ -142,13 +142,13 @@ class Cfq(Scheduler):
         return NEVER if queue.in_flight else min(queue.wait_until, self._slice_end(queue))
 
     def complete(self, request: Request, now: int) -> None:
-        self._overlap.complete(request, now)
+        self._sharing.complete(request, now)
         queue = self._queue_for(request)
         sequential = self._in_drive.pop(request.id)
         if queue.sync:
-            queue.habits.complete(now)
+            queue.context.complete(now)
         else:
-            self._prices.observe(request, sequential, self._drive_time(request, now))
+            self._write_costs.observe(request, sequential, self._drive_time(request, now))
         self._leave_drive(queue, request, now)
         if self._grace_until == NEVER and not self._in_drive:
             self._grace_until = now + _IDLE_GRACE_NS
@@ -158,7 +158,7 @@ class Cfq(Scheduler):
 
     def bypass_ended(self, request: Request, now: int) -> None:
         queue = self._queue_for(request)
-        queue.habits.wake(now)
+        queue.context.flush_ended(now)
         self._leave_drive(queue, request, now)
 
     def forget(self, app: Application) -> None:
@@ -166,14 +166,14 @@ class Cfq(Scheduler):
             queue = queues.pop(app.id, None)
             if queue is not None and queue is self._active:
                 self._end_slice(queue)
-        self._patience.forget(app)
-        self._overlap.forget(app)
+        self._think_times.forget(app)
+        self._sharing.forget(app)
 
     def _arrive(self, request: Request, now: int) -> _Queue:
         active = self._active
         if active and not (active.requests.count or active.in_flight) and now > active.wait_until:
             self._end_slice(active)
-        self._patience.arrive(request.app.id, now)
+        self._think_times.arrive(request.app.id, now)
         return self._queue_for(request)
 
     def _queue_for(self, request: Request) -> _Queue:
@@ -189,22 +189,22 @@ class Cfq(Scheduler):
 
     def _leave_drive(self, queue: _Queue, request: Request, now: int) -> None:
         queue.in_flight -= 1
-        if queue.sync and queue is not self._active and not self._overlap.is_allowed(now):
+        if queue.sync and queue is not self._active and not self._sharing.is_allowed(now):
             owed_ns = queue.overrun_ns + self._drive_time(request, now)
             queue.overrun_ns = min(owed_ns, self._slice_sync)
         self._completed_at = now
-        self._patience.complete(request.app.id, request.sync, now)
+        self._think_times.complete(request.app.id, request.sync, now)
         queue.wait_until = now + self._idle_ns(queue)
         if queue is self._active:
             self._check_slice(queue, now)
 
     def _idle_ns(self, queue: _Queue) -> int:
-        habits = queue.habits
-        if queue.rank == IDLE_RANK or habits.think_ns > self._slice_idle:
+        context = queue.context
+        if queue.rank == IDLE_RANK or context.think_ns > self._slice_idle:
             return 0
-        if not queue.sync and not self._patience.expects(queue.app.id):
+        if not queue.sync and not self._think_times.expects_more(queue.app.id):
             return 0
-        if not queue.sync or habits.seek_sectors > _SEEKY_SECTORS:
+        if not queue.sync or context.seek_sectors > _SEEKY_SECTORS:
             return min(self._slice_idle, _SEEKY_IDLE_NS)
         return self._slice_idle
 
@@ -246,7 +246,7 @@ class Cfq(Scheduler):
             return True
         if queue.requests.count:
             return not queue.sync and self._written_ns >= self._slice_ns(queue)
-        if shared or self._patience.has_handed_over(queue.app.id):
+        if shared or self._think_times.awaits_waker(queue.app.id):
             return True
         if queue.in_flight:
             return not (self._idle_ns(queue) if queue.sync else self._slice_idle)

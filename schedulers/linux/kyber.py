@@ -19,7 +19,7 @@ from schedulers.base import NEVER, Device, Parameter, Request, Scheduler
 from schedulers.linux import block_layer
 
 _STEPS_IN_TARGET: Final = 4  # latencies are counted in quarters of the target, up to twice it
-_REVIEW_NS: Final = 100_000_000
+_TIMER_NS: Final = 100_000_000
 _ENOUGH_SAMPLES: Final = 500
 _LONGEST_SAMPLING_NS: Final = 1_000_000_000
 
@@ -45,7 +45,7 @@ class _Latencies:
 
 
 class _Domain:
-    """Reads, or writes."""
+    """A scheduling domain: the reads, or the writes."""
 
     def __init__(self, most_depth: int, batch: int, target_ns: int) -> None:
         self.waiting: deque[Request] = deque()
@@ -55,7 +55,7 @@ class _Domain:
         self.closed_up_to = -1  # the id of the last request that is lined up, and past merging
         self._in_drive = _Latencies(target_ns)
         self._overall = _Latencies(target_ns)
-        self._verdict_due = NEVER  # when few samples will have to do
+        self._sampling_ends_at = NEVER  # when few samples will have to do
         self._tail = 0  # the 99th percentile in steps, until a congested drive is blamed for it
 
     def is_ready(self) -> bool:
@@ -75,10 +75,10 @@ class _Domain:
     def finds_drive_congested(self, now: int) -> bool:
         if not self._in_drive.samples:
             return False
-        self._verdict_due = min(self._verdict_due, now + _LONGEST_SAMPLING_NS)
-        if self._in_drive.samples < _ENOUGH_SAMPLES and now < self._verdict_due:
+        self._sampling_ends_at = min(self._sampling_ends_at, now + _LONGEST_SAMPLING_NS)
+        if self._in_drive.samples < _ENOUGH_SAMPLES and now < self._sampling_ends_at:
             return False
-        self._verdict_due = NEVER
+        self._sampling_ends_at = NEVER
         return self._in_drive.take(90) > _STEPS_IN_TARGET
 
     def adjust_depth(self, congested: bool) -> None:
@@ -93,7 +93,7 @@ class _Domain:
 
 
 class Kyber(Scheduler):
-    summary: ClassVar[str] = "Limits the depth of reads and of writes to meet latency targets"
+    summary: ClassVar[str] = "BudgetLimits the depth of reads and of writes to meet latency targets"
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("read_lat_nsec", "duration", 2_000_000, "target for reads", unit="ns"),
         Parameter("write_lat_nsec", "duration", 10_000_000, "target for writes", unit="ns"),
@@ -116,7 +116,7 @@ class Kyber(Scheduler):
         self._largest_merge = block_layer.largest_merge(max_sectors_kb, nomerges)
         self._current = self.reads
         self._left_in_batch = self.reads.batch
-        self._review_at = NEVER
+        self._timer_at = NEVER
 
     def largest_merge(self) -> int:
         return self._largest_merge
@@ -128,7 +128,7 @@ class Kyber(Scheduler):
         return waiting.id > self._domain(waiting).closed_up_to
 
     def dispatch(self, now: int) -> Request | None:
-        self._review(now)
+        self._run_timer(now)
         if not (self._left_in_batch and self._current.is_ready()):
             other = self.writes if self._current is self.reads else self.reads
             if other.is_ready():
@@ -140,21 +140,21 @@ class Kyber(Scheduler):
         return self._current.take()
 
     def wake_at(self) -> int:
-        return self._review_at
+        return self._timer_at
 
     def complete(self, request: Request, now: int) -> None:
-        self._review(now)
+        self._run_timer(now)
         self._domain(request).complete(request, now)
-        self._review_at = min(self._review_at, now + _REVIEW_NS)
+        self._timer_at = min(self._timer_at, now + _TIMER_NS)
 
     def _domain(self, request: Request) -> _Domain:
         return self.reads if request.op == "read" else self.writes
 
-    def _review(self, now: int) -> None:
-        if now < self._review_at:
+    def _run_timer(self, now: int) -> None:
+        if now < self._timer_at:
             return
         domains = (self.reads, self.writes)
-        verdicts = [domain.finds_drive_congested(self._review_at) for domain in domains]
+        verdicts = [domain.finds_drive_congested(self._timer_at) for domain in domains]
         for domain in domains:
             domain.adjust_depth(any(verdicts))
-        self._review_at = NEVER
+        self._timer_at = NEVER

@@ -91,7 +91,7 @@ class MqDeadline(Scheduler):
         self._last_merge = block_layer.LastMerge(nomerges)
         self._classes = [_Class(read_expire, write_expire) for _ in CLASS_RANKS]
         self._class_of: dict[int, _Class] = {}  # a request keeps the class that it came with
-        self._asking = block_layer.Asking()
+        self._runner = block_layer.QueueRunner()
         self._op = "write"  # of the running batch
         self._left_in_batch = 0
         self._starved = 0
@@ -103,7 +103,7 @@ class MqDeadline(Scheduler):
         self._last_merge.add(request)
         own = self._class_of[request.id] = self._classes[CLASS_RANKS[request.app.service_class]]
         own.outstanding += 1
-        self._asking.stir()
+        self._runner.kick()
         own.sweep(request.op).add(request)
 
     def merge(self, waiting: Request, request: Request, now: int) -> bool:
@@ -115,16 +115,16 @@ class MqDeadline(Scheduler):
         return self._front_merges and sweep.move_down(waiting, request.lba)
 
     def dispatch(self, now: int) -> Request | None:
-        if not self._asking.is_due(now):
+        if not self._runner.is_due(now):
             return None
-        self._asking.stir()
+        self._runner.kick()
         highest, *lower = [each for each in self._classes if each.outstanding]
         for each in lower:
             oldest = each.oldest()
             if oldest is not None and now - oldest.arrival_ns >= self._aging_ns:
                 return self._take(oldest)
         if not (highest.reads.count or highest.writes.count):
-            self._asking.refuse(now)
+            self._runner.delay(now)
             return None
         sweep = highest.sweep(self._op)
         onward = sweep.first_from(sweep.position) if self._left_in_batch > 0 else None
@@ -133,7 +133,7 @@ class MqDeadline(Scheduler):
         return self._take(request)
 
     def wake_at(self) -> int:
-        return self._asking.poll_at
+        return self._runner.poll_at
 
     def complete(self, request: Request, now: int) -> None:
         self._class_of.pop(request.id).outstanding -= 1

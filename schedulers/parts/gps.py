@@ -20,7 +20,7 @@ class _Backlog:
 
 
 class Gps:
-    """Holds state only for applications that are backlogged in it, so it needs no `forget`."""
+    """It holds state only for applications that are backlogged in it, so it needs no `forget`."""
 
     def __init__(self) -> None:
         self.virtual_time = 0.0

@@ -7,7 +7,7 @@ _STALE_ALLOWANCE: Final = 16
 
 
 class KeyedHeap:
-    """Orders by key, then by `order`. Replaced entries stay in the heap, but never on top."""
+    """Items go by key, then by `order`. Replaced entries stay in the heap, but never on top."""
 
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, int]] = []

@@ -8,7 +8,7 @@ latest r, so a wrong guess is taken back and the fluid never drifts away from th
 
 from math import inf
 
-from schedulers.base import Application, Request
+from schedulers.base import Request
 from schedulers.parts.gps import Gps
 from schedulers.parts.server_meter import ServerMeter
 
@@ -19,18 +19,21 @@ class PooledGps(Gps):
         self.servers = servers
         self.meter = ServerMeter()
         # A request waits only for room. Servers that seem idle then hold flushes or discards.
-        self.crowded = False
+        self.waits_for_room = False
         self._outstanding = 0.0  # sectors that have arrived and not completed
         self._fluid_left = 0.0
         self._idle_ns = 0.0  # summed over the servers; by this the fluid is ahead
 
-    def stamp(self, app: Application, cost: float) -> tuple[float, float]:
+    def arrive(self, request: Request, now: int) -> tuple[float, float]:
+        self.catch_up(now)
+        self.waits_for_room = True
+        app, cost = request.app, request.sectors
         backlog = self._backlogs.get(app.id)
         if backlog is not None:  # earlier requests keep their tags, at the new weight
             self._fluid_left += (app.weight - backlog.weight) * (backlog.finish - self.virtual_time)
         self._outstanding += cost
         self._fluid_left += cost
-        return super().stamp(app, cost)
+        return self.stamp(app, cost)
 
     def skip_to(self, virtual_time: float) -> None:
         while self._departures and self.virtual_time < virtual_time:
@@ -44,8 +47,9 @@ class PooledGps(Gps):
             self._pass_time(now)
             self._settle()
 
-    def started(self, request: Request) -> None:
+    def started(self, request: Request, others_wait: bool) -> None:
         self.meter.started(request)
+        self.waits_for_room = others_wait
 
     def completed(self, request: Request, now: int) -> None:
         self._pass_time(now)
@@ -73,7 +77,7 @@ class PooledGps(Gps):
         return max(0.0, excess) / self._weights.total if self._departures else 0.0
 
     def _pass_time(self, now: int) -> None:
-        if self._outstanding and not self.crowded:
+        if self._outstanding and not self.waits_for_room:
             self._idle_ns += (self.servers - self.meter.busy) * (now - self.meter.now)
         self.meter.pass_time(now)
 

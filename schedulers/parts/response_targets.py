@@ -24,7 +24,7 @@ _GROWTH: Final = 1.1
 _AIM: Final = 0.9  # of a target, which is a ceiling and not a mean to swing about
 
 
-class _Seen:
+class _Latencies:
     def __init__(self, target_ns: int) -> None:
         self.target_ns = target_ns
         self.requests = 0
@@ -32,7 +32,7 @@ class _Seen:
         self.inside_ns = 0
 
 
-class Steering:
+class TargetController:
     """The weights and D. They stay as given unless `to_targets`; then `depth` is D's ceiling."""
 
     def __init__(self, depth: int, to_targets: bool) -> None:
@@ -42,7 +42,7 @@ class Steering:
         self._exact = float(depth)
         self._completions = 0
         self._held_back = False
-        self._seen: dict[int, _Seen] = {}
+        self._seen: dict[int, _Latencies] = {}
 
     def weight(self, app: Application) -> float:
         if self.to_targets and app.deadline_ns:
@@ -57,7 +57,7 @@ class Steering:
         if app.deadline_ns:
             seen = self._seen.get(app.id)
             if seen is None:
-                seen = self._seen[app.id] = _Seen(app.deadline_ns)
+                seen = self._seen[app.id] = _Latencies(app.deadline_ns)
             seen.requests += 1
             seen.outside_ns += request.dispatch_ns - request.arrival_ns
             seen.inside_ns += now - request.dispatch_ns

@@ -76,7 +76,7 @@ class SectorQueue:
         return self._requests[0][0] if ahead is None else ahead
 
     def nearest(self, position: int, back_limit: int, back_penalty: int) -> Request:
-        """Like `next_in_sweep`, but it turns back up to a limit if that is the shorter way."""
+        """The sweep's next request, or one up to a limit behind if that is the shorter way."""
         onward = self.next_in_sweep(position)
         behind = self.last_before(position) if self.count > 1 else None
         if behind is None or position - behind.lba > back_limit:
@@ -101,7 +101,7 @@ class SectorQueue:
 
 
 class AgedQueue(SectorQueue):
-    """Also knows which request has waited longest."""
+    """A sector queue that also knows which request has waited longest."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -122,7 +122,7 @@ class AgedQueue(SectorQueue):
             del self._by_age[request.id]
 
     def oldest(self) -> Request:
-        """From a queue that is not empty."""
+        """The oldest request of a queue that is not empty."""
         if self._by_age is not None:
             return self._by_age[next(iter(self._by_age))]
         requests = self._requests[0]

@@ -13,7 +13,7 @@ from heapq import heappop, heappush
 from typing import ClassVar
 
 from schedulers.base import Application, Device, Parameter, Request, Scheduler
-from schedulers.parts.response_targets import TARGETS, Steering
+from schedulers.parts.response_targets import TARGETS, TargetController
 
 
 class DepthControlled(Scheduler):
@@ -31,7 +31,8 @@ class DepthControlled(Scheduler):
 
     def __init__(self, device: Device, depth: int | None = None, targets: bool = False) -> None:
         super().__init__(device)
-        self.steering = Steering(min(depth or device.queue_depth, device.queue_depth), targets)
+        depth = min(depth or device.queue_depth, device.queue_depth)
+        self.controller = TargetController(depth, targets)
         self._queue: list[tuple[float, float, int, Request]] = []
         self._start_of: dict[int, float] = {}  # of requests in the drive, by id
         self._starts_in_drive: list[float] = []  # the same, sorted
@@ -39,7 +40,7 @@ class DepthControlled(Scheduler):
         self.finish: dict[int, float] = {}  # of each application's last request
 
     def honours_setting(self, name: str) -> bool:
-        return name in self.app_settings or (name == "deadline" and self.steering.to_targets)
+        return name in self.app_settings or (name == "deadline" and self.controller.to_targets)
 
     def lowest_start(self) -> float:
         """The lowest start tag of any outstanding request, queued or in the drive."""
@@ -50,11 +51,11 @@ class DepthControlled(Scheduler):
         return min(self._queue[0][0], self._starts_in_drive[0])
 
     def enqueue(self, request: Request, start: float, tie_breaker: float) -> None:
-        self.finish[request.app.id] = start + request.sectors / self.steering.weight(request.app)
+        self.finish[request.app.id] = start + request.sectors / self.controller.weight(request.app)
         heappush(self._queue, (start, tie_breaker, request.id, request))
 
     def dispatch(self, now: int) -> Request | None:
-        if not self._queue or len(self._start_of) >= self.steering.depth:
+        if not self._queue or len(self._start_of) >= self.controller.depth:
             return None
         start, _, _, request = heappop(self._queue)
         self.last_start = self._start_of[request.id] = start
@@ -62,7 +63,7 @@ class DepthControlled(Scheduler):
         return request
 
     def complete(self, request: Request, now: int) -> None:
-        self.steering.completed(request, now)
+        self.controller.completed(request, now)
         start = self._start_of.pop(request.id)
         del self._starts_in_drive[bisect_left(self._starts_in_drive, start)]
         if not self._queue and not self._start_of:

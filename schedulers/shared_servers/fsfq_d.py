@@ -30,7 +30,7 @@ class FsfqD(DepthControlled):
         if previous >= self.last_start:
             previous = self._adjusted_finish.get(app.id, 0.0)  # 24
         adjusted_start = max(self.lowest_start(), previous)
-        length = request.sectors / self.steering.weight(app)
+        length = request.sectors / self.controller.weight(app)
         self._adjusted_finish[app.id] = adjusted_start + length  # 25
         self.enqueue(request, max(self.last_start, adjusted_start), adjusted_start)  # 26, 27
 

@@ -93,7 +93,7 @@ class Lexas(Scheduler):
         else:
             self._policy = Lexicographic(members, cost == "time", idle_credit)
         self._disks = [_Disk() for _ in range(members)]
-        self._stirred: set[int] = set()  # disks that may have both room and a request
+        self._to_check: set[int] = set()  # disks that may have both room and a request
         self._released: deque[Request] = deque()
         self._charged: dict[int, float] = {}  # by request id
 
@@ -108,12 +108,12 @@ class Lexas(Scheduler):
             queue = flow_queues[request.app.id] = deque()
             self._policy.want(request.app, index)
         queue.append(request)
-        self._stirred.add(index)
+        self._to_check.add(index)
 
     def dispatch(self, now: int) -> Request | None:
-        if self._stirred:
-            open_disks = self._with_room(sorted(self._stirred))
-            self._stirred.clear()
+        if self._to_check:
+            open_disks = self._with_room(sorted(self._to_check))
+            self._to_check.clear()
             while open_disks:
                 self._step(open_disks)
                 open_disks = self._with_room(open_disks)
@@ -127,7 +127,7 @@ class Lexas(Scheduler):
         self._policy.completed(request.app.id, self._charged.pop(request.id), service_ns)
         disk.released -= 1
         self._release(disk)
-        self._stirred.add(index)
+        self._to_check.add(index)
 
     def forget(self, app: Application) -> None:
         self._policy.forget(app.id)

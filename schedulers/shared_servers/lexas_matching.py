@@ -10,7 +10,7 @@ the least vector: from [0, 1/2] with weights 1 and 2, [0, 1] is less than [1, 1/
 from heapq import heapify, heappop, heapreplace
 
 
-class Claim:
+class FlowNode:
     """A flow's side of the resource graph."""
 
     def __init__(self, priority: float, step: float) -> None:
@@ -19,26 +19,26 @@ class Claim:
         self.disks: list[int] = []
 
 
-def allocate(claims: dict[int, Claim], disk_count: int) -> dict[int, int]:
+def allocate(nodes: dict[int, FlowNode], disk_count: int) -> dict[int, int]:
     """The flow for each of the claimed disks that leaves the allocation lexicographically least."""
     owners: dict[int, int] = {}
-    unsaturated = [(claim.priority, claim.step, flow) for flow, claim in claims.items()]
+    unsaturated = [(node.priority, node.step, flow) for flow, node in nodes.items()]
     heapify(unsaturated)
     while len(owners) < disk_count:
         priority, step, flow = unsaturated[0]
-        if _add_disk(flow, claims, owners):
+        if _add_disk(flow, nodes, owners):
             heapreplace(unsaturated, (priority + step, step, flow))
         else:
             heappop(unsaturated)
     return owners
 
 
-def _add_disk(first: int, claims: dict[int, Claim], owners: dict[int, int]) -> bool:
+def _add_disk(first: int, nodes: dict[int, FlowNode], owners: dict[int, int]) -> bool:
     """Give `first` one more disk, if others can be moved so that none ends with fewer."""
     wanted_from: dict[int, tuple[int, int]] = {}  # for each flow reached: which disk, by whom
     reached = [first]
     for flow in reached:  # breadth first: the list grows as we go
-        for disk in claims[flow].disks:
+        for disk in nodes[flow].disks:
             if disk not in owners:
                 owners[disk] = flow
                 while flow != first:

@@ -6,7 +6,7 @@ from typing import Final
 
 from schedulers.base import Application
 from schedulers.parts.keyed_heap import KeyedHeap
-from schedulers.shared_servers.lexas_matching import Claim, allocate
+from schedulers.shared_servers.lexas_matching import FlowNode, allocate
 
 _AVERAGE_GAIN: Final = 1 / 64
 _WEIGHT_STEPS: Final = 1 << 30
@@ -14,7 +14,7 @@ _KEPT_REQUESTS: Final = 16  # of credit: enough to make up on one disk for bad l
 
 
 class Policy:
-    """Sees only which flow wants which disk. A flow is an application's id."""
+    """A policy sees only which flow wants which disk. A flow is an application's id."""
 
     def want(self, app: Application, disk: int) -> None:
         """The flow now has a request for this disk, and had none."""
@@ -25,11 +25,11 @@ class Policy:
         raise NotImplementedError
 
     def granted(self, flow: int, disk: int, wants_more: bool) -> float:
-        """Follows `choose` for each disk. Returns what the flow was charged."""
+        """Charge a flow for a disk that `choose` gave it, and return the charge."""
         raise NotImplementedError
 
     def completed(self, flow: int, charged: float, service_ns: int) -> None:
-        """Feedback from the disk."""
+        """Hear how long the disk took."""
 
     def forget(self, flow: int) -> None:
         """The flow has ended."""
@@ -37,41 +37,33 @@ class Policy:
 
 class RoundRobin(Policy):
     def __init__(self, disks: int) -> None:
-        self._turns: list[deque[int]] = [deque() for _ in range(disks)]
+        self.wanting: list[deque[int]] = [deque() for _ in range(disks)]
 
     def want(self, app: Application, disk: int) -> None:
-        self._turns[disk].append(app.id)
+        self.wanting[disk].append(app.id)
 
     def choose(self, disks: list[int]) -> dict[int, int]:
-        return {disk: self._turns[disk].popleft() for disk in disks}
+        return {disk: self.wanting[disk].popleft() for disk in disks}
 
     def granted(self, flow: int, disk: int, wants_more: bool) -> float:
         if wants_more:
-            self._turns[disk].append(flow)
+            self.wanting[disk].append(flow)
         return 0.0
 
 
-class RandomFlow(Policy):
+class RandomFlow(RoundRobin):
     def __init__(self, disks: int, seed: int) -> None:
-        self._wanting: list[list[int]] = [[] for _ in range(disks)]
+        super().__init__(disks)
         self._random = Random(seed)
-
-    def want(self, app: Application, disk: int) -> None:
-        self._wanting[disk].append(app.id)
 
     def choose(self, disks: list[int]) -> dict[int, int]:
         owners = {}
         for disk in disks:
-            flows = self._wanting[disk]
+            flows = self.wanting[disk]
             index = int(self._random.random() * len(flows))
             flows[index], flows[-1] = flows[-1], flows[index]
             owners[disk] = flows.pop()
         return owners
-
-    def granted(self, flow: int, disk: int, wants_more: bool) -> float:
-        if wants_more:
-            self._wanting[disk].append(flow)
-        return 0.0
 
 
 class _Account:
@@ -115,16 +107,16 @@ class Lexicographic(Policy):
         self._update_priorities()
         if len(disks) == 1:
             return {disks[0]: self._wanting[disks[0]].first()[2]}
-        claims: dict[int, Claim] = {}
+        nodes: dict[int, FlowNode] = {}
         for disk in disks:
             # Of a disk's first d flows one gets no other disk, so no later flow can win this one.
             for flow in self._wanting[disk].least(len(disks)):
-                if flow not in claims:
+                if flow not in nodes:
                     account = self._accounts[flow]
                     step = self._cost / account.app.weight
-                    claims[flow] = Claim(account.allocation + step, step)
-                claims[flow].disks.append(disk)
-        return allocate(claims, len(disks))
+                    nodes[flow] = FlowNode(account.allocation + step, step)
+                nodes[flow].disks.append(disk)
+        return allocate(nodes, len(disks))
 
     def granted(self, flow: int, disk: int, wants_more: bool) -> float:
         account = self._accounts[flow]

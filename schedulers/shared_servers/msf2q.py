@@ -49,8 +49,7 @@ class Msf2q(Scheduler):
 
     def add(self, request: Request, now: int) -> None:
         app = request.app
-        self._gps.catch_up(now)
-        start, finish = self._gps.stamp(app, request.sectors)
+        start, finish = self._gps.arrive(request, now)
         flow = self._flows.get(app.id)
         if flow is None:
             flow = self._flows[app.id] = _Flow(app.id)
@@ -58,7 +57,6 @@ class Msf2q(Scheduler):
         flow.weight = app.weight
         flow.queue.append((start, finish, request))
         self._queued += 1
-        self._gps.crowded = True
 
     def dispatch(self, now: int) -> Request | None:
         self._now = now
@@ -72,11 +70,11 @@ class Msf2q(Scheduler):
                 candidate = (flow.queue[0][1], flow.queue[0][2].id, flow.id)
                 if (best[2] < 0 or candidate < best) and self._may_take_another(flow):
                     best = candidate
-        self._gps.crowded = best[2] >= 0 and self._queued > 1
+        self._gps.waits_for_room = False  # unless `_start` leaves others queued
         return self._start(self._flows[best[2]]) if best[2] >= 0 else None
 
     def wake_at(self) -> int:
-        """When GPS catches up with a waiting flow, or changes its speed."""
+        """The time at which GPS catches up with a waiting flow, or changes its speed."""
         gps = self._gps
         speed = gps.speed()
         if speed <= 0:
@@ -138,5 +136,5 @@ class Msf2q(Scheduler):
         self._behind.discard(flow.id)
         self._serving[flow.id] = flow
         flow.running[request.id] = request
-        self._gps.started(request)
+        self._gps.started(request, self._queued > 0)
         return request

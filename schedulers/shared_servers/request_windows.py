@@ -17,7 +17,7 @@ from collections import deque
 from typing import ClassVar, Final
 
 from schedulers.base import Application, Device, Parameter, Request, Scheduler
-from schedulers.parts.response_targets import TARGETS, Steering
+from schedulers.parts.response_targets import TARGETS, TargetController
 from schedulers.parts.weights import WeightSum
 
 _LEAST_DEFAULT_DEPTH: Final = 32
@@ -57,48 +57,48 @@ class RequestWindows(Scheduler):
             depth = max(device.queue_depth, _LEAST_DEFAULT_DEPTH)
         self._by_size = credit > 0
         self._credit = max(credit, 1)
-        self._steering = Steering(depth, targets)
+        self._controller = TargetController(depth, targets)
         self._flows: dict[int, _Flow] = {}
         self._weights = WeightSum()
-        self._stirred: deque[_Flow] = deque()  # flows whose window may now let a request pass
+        self._to_check: deque[_Flow] = deque()  # flows whose window may now let a request pass
         self._passed: deque[Request] = deque()
 
     def honours_setting(self, name: str) -> bool:
-        return name in self.app_settings or (name == "deadline" and self._steering.to_targets)
+        return name in self.app_settings or (name == "deadline" and self._controller.to_targets)
 
     def add(self, request: Request, now: int) -> None:
         flow = self._flows.get(request.app.id)
         if flow is None:
             flow = self._flows[request.app.id] = _Flow(request.app)
         flow.waiting.append(request)
-        self._stir(flow)
+        self._recheck(flow)
 
     def dispatch(self, now: int) -> Request | None:
         # Windows open only now, so that flows that arrive together all count in the split.
-        while self._stirred:
-            self._open_window(self._stirred.popleft())
+        while self._to_check:
+            self._open_window(self._to_check.popleft())
         return self._passed.popleft() if self._passed else None
 
     def complete(self, request: Request, now: int) -> None:
-        self._steering.completed(request, now)
+        self._controller.completed(request, now)
         flow = self._flows[request.app.id]
         flow.held -= self._cost(request)
         if flow.waiting:
-            self._stir(flow)
+            self._recheck(flow)
 
     def forget(self, app: Application) -> None:
         flow = self._flows.pop(app.id, None)
         if flow is not None:
             self._weights.replace(flow.weight, 0.0)
 
-    def _stir(self, flow: _Flow) -> None:
-        weight = self._steering.weight(flow.app)
+    def _recheck(self, flow: _Flow) -> None:
+        weight = self._controller.weight(flow.app)
         self._weights.replace(flow.weight, weight)
         flow.weight = weight
-        self._stirred.append(flow)
+        self._to_check.append(flow)
 
     def _open_window(self, flow: _Flow) -> None:
-        all_windows = self._steering.depth * self._credit
+        all_windows = self._controller.depth * self._credit
         window = all_windows * flow.weight / self._weights.total * _ROUNDING
         while flow.waiting:
             cost = self._cost(flow.waiting[0])

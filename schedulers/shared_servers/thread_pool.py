@@ -24,7 +24,7 @@ class _Head:
 
 
 class Pool:
-    """Chooses a flow for a free thread."""
+    """A pool chooses a flow for a free thread."""
 
     def __init__(self) -> None:
         self.horizon = 0.0  # the virtual time up to which flows have been made eligible
@@ -92,9 +92,9 @@ class ThreadPool(Pool):
     def offer(self, flow: int, start: float, length: float, request_id: int) -> None:
         head = self._heads.get(flow)
         if head is not None:
-            self._unfile(flow, head)
+            self._remove(flow, head)
         head = self._heads[flow] = _Head(start, length, request_id, self._threads)
-        self._file(flow, head, self._threads)
+        self._insert(flow, head, self._threads)
 
     def assign(self, virtual_time: float) -> int:
         """Give the lowest free thread the eligible flow that would finish first; return the flow.
@@ -106,7 +106,7 @@ class ThreadPool(Pool):
         while (flow := self._first_to_finish(thread)) < 0:
             self._move_until(self._next_chance(thread))
         head = self._heads.pop(flow)
-        self._unfile(flow, head)
+        self._remove(flow, head)
         self._next_move.discard(flow)
         self._thread_of[head.order] = thread
         return flow
@@ -142,10 +142,10 @@ class ThreadPool(Pool):
             if due > limit:
                 return
             head = self._heads[flow]
-            self._unfile(flow, head)
-            self._file(flow, head, head.lowest_thread - 1)
+            self._remove(flow, head)
+            self._insert(flow, head, head.lowest_thread - 1)
 
-    def _file(self, flow: int, head: _Head, at_most: int) -> None:
+    def _insert(self, flow: int, head: _Head, at_most: int) -> None:
         stagger = head.length / self._threads
         thread = max(0, min(at_most, ceil((head.start - self.horizon * _ROUNDING) / stagger)))
         head.lowest_thread = thread
@@ -159,7 +159,7 @@ class ThreadPool(Pool):
         else:
             self._next_move.discard(flow)
 
-    def _unfile(self, flow: int, head: _Head) -> None:
+    def _remove(self, flow: int, head: _Head) -> None:
         flows = self._eligible.get(head.lowest_thread)
         if flows is not None:
             flows.discard(flow)

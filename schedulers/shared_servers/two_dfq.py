@@ -32,15 +32,13 @@ class TwoDfq(Scheduler):
 
     def add(self, request: Request, now: int) -> None:
         app = request.app
-        self._gps.catch_up(now)
-        start, _ = self._gps.stamp(app, request.sectors)
+        start, _ = self._gps.arrive(request, now)
         length = request.sectors / app.weight
         queue = self._queues.get(app.id)
         if queue is None:
             queue = self._queues[app.id] = deque()
             self._pool.offer(app.id, start, length, request.id)
         queue.append((start, length, request))
-        self._gps.crowded = True
 
     def dispatch(self, now: int) -> Request | None:
         if not self._pool.has_work():
@@ -54,8 +52,7 @@ class TwoDfq(Scheduler):
             self._pool.offer(flow, start, length, following.id)
         else:
             del self._queues[flow]
-        self._gps.started(request)
-        self._gps.crowded = self._pool.has_work()
+        self._gps.started(request, self._pool.has_work())
         return request
 
     def complete(self, request: Request, now: int) -> None:

@@ -11,7 +11,7 @@ from schedulers.linux.bfq.queues import LinuxQueue
 
 BURST_GAP_NS: Final = 180_000_000
 _LARGE: Final = 8
-_FORGIVEN_NS: Final = 10_000_000_000
+_LONG_IDLE_NS: Final = 10_000_000_000
 
 
 class Bursts:
@@ -36,6 +36,6 @@ class Bursts:
             for member in members:
                 member.in_large_burst = True
 
-    def wake(self, queue: LinuxQueue, now: int) -> None:
-        if queue.idle_since > -NEVER and now - queue.idle_since > _FORGIVEN_NS:
+    def activate(self, queue: LinuxQueue, now: int) -> None:
+        if queue.idle_since > -NEVER and now - queue.idle_since > _LONG_IDLE_NS:
             queue.in_large_burst = False

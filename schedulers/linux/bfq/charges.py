@@ -7,15 +7,15 @@ so it pays three times its sectors. A seeky reader moves little in a turn, so it
 from typing import Final
 
 from schedulers.base import Request
-from schedulers.budgets.limits import Limits
-from schedulers.linux.bfq.census import Census
+from schedulers.budgets.limits import BudgetLimits
+from schedulers.linux.bfq.device_load import DeviceLoad
 from schedulers.linux.bfq.queues import LinuxQueue
 
 # Why a turn ended.
-SPENT: Final = 0
-TIMED_OUT: Final = 1
-WAITED_IN_VAIN: Final = 2
-RAN_EMPTY: Final = 3
+BUDGET_EXHAUSTED: Final = 0
+BUDGET_TIMEOUT: Final = 1
+TOO_IDLE: Final = 2
+NO_MORE_REQUESTS: Final = 3
 PREEMPTED: Final = 4
 
 _BACKGROUND_PRICE: Final = 3
@@ -28,13 +28,13 @@ _FLASH_SEEK_NS: Final = 2_000_000
 
 
 class Charges:
-    def __init__(self, limits: Limits, census: Census, rotational: bool) -> None:
+    def __init__(self, limits: BudgetLimits, load: DeviceLoad, rotational: bool) -> None:
         self._limits = limits
-        self._census = census
+        self._load = load
         self._shortest_ns = _SEEK_NS if rotational else _FLASH_SEEK_NS
 
     def price(self, queue: LinuxQueue, request: Request) -> int:
-        if queue.sync or self._census.is_unequal(queue):
+        if queue.sync or self._load.is_asymmetric(queue):
             return request.sectors
         return request.sectors * _BACKGROUND_PRICE
 
@@ -46,13 +46,15 @@ class Charges:
         is_slow = (
             queue.used < largest // 2 if elapsed > _LONG_ENOUGH_TO_JUDGE_NS else queue.is_seeky()
         )
-        if not is_slow and not (reason == TIMED_OUT and queue.budget_left() >= queue.budget // 3):
+        if not is_slow and not (
+            reason == BUDGET_TIMEOUT and queue.budget_left() >= queue.budget // 3
+        ):
             return 0
         elapsed = self._shortest_ns if elapsed < _TOO_SHORT_TO_TIME_NS else elapsed
         return max(largest * min(elapsed, _FULL_PRICE_NS) // _FULL_PRICE_NS - queue.used, 0)
 
     def raised_budget(self) -> int:
-        """Small, so that it finishes early in virtual time and is chosen soon."""
+        """A raised queue's budget is small, so it finishes early in virtual time and goes soon."""
         return max(2 * self._limits.max_budget // _SMALLEST_PART, 1)
 
     def next_budget(self, queue: LinuxQueue, reason: int) -> int:
@@ -62,12 +64,12 @@ class Charges:
             budget = largest
         elif queue.factor > 1.0:
             budget = self.raised_budget()
-        elif reason == SPENT:
+        elif reason == BUDGET_EXHAUSTED:
             budget *= 4
-        elif reason == TIMED_OUT:
+        elif reason == BUDGET_TIMEOUT:
             budget *= 2
-        elif reason == WAITED_IN_VAIN:
+        elif reason == TOO_IDLE:
             budget = max(budget - 4 * smallest, smallest)
-        elif reason == RAN_EMPTY:
+        elif reason == NO_MORE_REQUESTS:
             budget = max(queue.used, smallest)
         return min(budget, largest)

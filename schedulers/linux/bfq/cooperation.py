@@ -11,7 +11,7 @@ from typing import Final, cast
 
 from schedulers.base import IDLE_RANK, Request
 from schedulers.linux.bfq.bursts import BURST_GAP_NS
-from schedulers.linux.bfq.census import Census
+from schedulers.linux.bfq.device_load import DeviceLoad
 from schedulers.linux.bfq.queues import LinuxQueue
 
 _CLOSE_SECTORS: Final = 8192
@@ -21,46 +21,46 @@ _MOST_CANDIDATES: Final = 8
 
 
 class Cooperation:
-    def __init__(self, census: Census) -> None:
-        self._census = census
+    def __init__(self, load: DeviceLoad) -> None:
+        self._load = load
         self._woken: deque[LinuxQueue] = deque(maxlen=_MOST_CANDIDATES)
 
     def created(self, queue: LinuxQueue) -> None:
         first = cast(LinuxQueue | None, queue.group.first_of_batch)
         age = 0 if first is None else queue.created_at - first.created_at
-        if first is None or not first.users or age > _BATCH_NS or not _are_peers(first, queue):
+        if first is None or not first.processes or age > _BATCH_NS or not _are_peers(first, queue):
             queue.group.first_of_batch = queue
         elif age <= BURST_GAP_NS:
-            queue.intended = first
+            queue.merge_target = first
 
-    def wake(self, queue: LinuxQueue) -> None:
+    def activate(self, queue: LinuxQueue) -> None:
         if queue not in self._woken:
             self._woken.append(queue)
 
     def partner(
-        self, queue: LinuxQueue, request: Request, active: LinuxQueue | None, now: int
+        self, queue: LinuxQueue, request: Request, in_service: LinuxQueue | None, now: int
     ) -> LinuxQueue | None:
         """The queue that this request's process should use from now on, if not its own."""
-        census, intended = self._census, queue.intended
-        is_flash = census.is_parallel_flash()
-        if intended is not None and (is_flash or now - queue.created_at > _BATCH_NS):
-            queue.intended = None
-            if not intended.users or census.idling_adds_throughput(queue):
+        load, merge_target = self._load, queue.merge_target
+        is_flash = load.is_parallel_flash()
+        if merge_target is not None and (is_flash or now - queue.created_at > _BATCH_NS):
+            queue.merge_target = None
+            if not merge_target.processes or load.idling_adds_throughput(queue):
                 return None
-            intended.is_lasting_share = True
-            return intended
-        if is_flash or census.busy == 1 or not _may_cooperate(queue, now):
+            merge_target.is_stably_merged = True
+            return merge_target
+        if is_flash or load.busy == 1 or not _may_cooperate(queue, now):
             return None
         for other in self._woken:
-            if other is active or other.requests.count:
-                place = other.position if other is active else other.asked_up_to
+            if other is in_service or other.requests.count:
+                place = other.position if other is in_service else other.asked_up_to
                 is_close = other is not queue and abs(request.lba - place) <= _CLOSE_SECTORS
                 if is_close and _are_peers(queue, other) and _may_cooperate(other, now):
                     return other
         return None
 
     def end_turn(self, queue: LinuxQueue) -> None:
-        queue.must_split = queue.users > 1 and queue.is_seeky() and not queue.is_lasting_share
+        queue.must_split = queue.processes > 1 and queue.is_seeky() and not queue.is_stably_merged
 
 
 def _are_peers(one: LinuxQueue, other: LinuxQueue) -> bool:
@@ -71,4 +71,4 @@ def _are_peers(one: LinuxQueue, other: LinuxQueue) -> bool:
 def _may_cooperate(queue: LinuxQueue, now: int) -> bool:
     is_young = not queue.busy_sectors or now - queue.first_served_at <= _YOUNG_NS
     is_sequential = queue.sync and not queue.is_seeky()
-    return is_young and is_sequential and queue.users > 0 and queue.rank != IDLE_RANK
+    return is_young and is_sequential and queue.processes > 0 and queue.rank != IDLE_RANK

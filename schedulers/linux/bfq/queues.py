@@ -1,9 +1,9 @@
-"""What Linux's BFQ remembers of a queue, and the habits that it reads from its requests."""
+"""What Linux's BFQ remembers of a queue, and the patterns that it reads from its requests."""
 
 from typing import Final
 
 from schedulers.base import CLASS_RANKS, IDLE_RANK, NEVER, Application, Request
-from schedulers.linux.bfq.tree import Group, Member
+from schedulers.linux.bfq.tree import Entity, Group
 
 _SEEK_SECTORS: Final = 800
 SMALL_ON_FLASH: Final = 64  # sectors; a larger request is as good as sequential there
@@ -20,7 +20,7 @@ def is_seek(request: Request, position: int, rotational: bool) -> bool:
     return far and (rotational or request.sectors < SMALL_ON_FLASH)
 
 
-class LinuxQueue(Member):
+class LinuxQueue(Entity):
     """A process's synchronous requests, several cooperating ones', or a group's write-back."""
 
     def __init__(self, app: Application, group: Group, sync: bool, budget: int, now: int) -> None:
@@ -36,10 +36,10 @@ class LinuxQueue(Member):
         self.idle_since = -NEVER
         self.next_budget = budget
         self.may_resume = False  # its last turn ended early, for no fault of its own
-        self.counted_weight = 0.0  # see `census`
+        self.counted_weight = 0.0  # see `device_load`
         self.is_pending = False
         # See `raising`, `bursts`, `injection`, `wakers` and `cooperation`.
-        self.factor = 1.0
+        self.factor = 1.0  # by which its weight is raised; Linux's `wr_coeff`
         self.interactive_until = 0
         self.real_time_from = now
         self.in_large_burst = False
@@ -48,15 +48,15 @@ class LinuxQueue(Member):
         self.undisturbed_ns = 0
         self.waker: LinuxQueue | None = None
         self.woken: LinuxQueue | None = None
-        self.suspect: LinuxQueue | None = None
-        self.suspected_at = 0
-        self.signs = 0
-        self.users = 1
-        self.is_lasting_share = False
+        self.tentative_waker: LinuxQueue | None = None
+        self.tentative_since = 0
+        self.waker_detections = 0
+        self.processes = 1
+        self.is_stably_merged = False
         self.must_split = False
         self.split_at = -NEVER
-        self.intended: LinuxQueue | None = None
-        # Its habits.
+        self.merge_target: LinuxQueue | None = None
+        # Its pattern of seeks and think times.
         self.thinks_briefly = sync and self.rank != IDLE_RANK
         self.is_io_bound = True
         self.asked_up_to = 0

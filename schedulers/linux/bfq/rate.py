@@ -7,7 +7,7 @@ drive and moves slowly, on seconds of mostly sequential service, so a short run 
 from typing import Final
 
 from schedulers.base import NEVER, Request
-from schedulers.budgets.limits import Limits
+from schedulers.budgets.limits import BudgetLimits
 from schedulers.linux.bfq.queues import is_seek
 
 # A reference drive's sectors a nanosecond, and how long a large program takes to start from it.
@@ -23,12 +23,12 @@ _SAMPLE_NS: Final = 1_000_000_000
 _SHORTEST_SAMPLE_NS: Final = 300_000_000
 _FEWEST_REQUESTS: Final = 32
 _PROMPT_NS: Final = 2_000_000
-_LULL_NS: Final = 100_000_000
-_CRAWL_SECTOR_NS: Final = 1_024_000
+_LONG_IDLE_NS: Final = 100_000_000
+_SLOWEST_SECTOR_NS: Final = 1_024_000
 
 
 class PeakRate:
-    def __init__(self, limits: Limits, rotational: bool, is_automatic: bool) -> None:
+    def __init__(self, limits: BudgetLimits, rotational: bool, is_automatic: bool) -> None:
         self._limits = limits
         self._rotational = rotational
         rate = _ROTATING_RATE if rotational else _FLASH_RATE
@@ -46,8 +46,8 @@ class PeakRate:
         return max(_SHORTEST_START_UP_NS, min(needed, _LONGEST_START_UP_NS))
 
     def dispatched(self, request: Request, in_drive: int, now: int) -> None:
-        if self._requests and not in_drive and now - self._dispatched_at > _LULL_NS:
-            self._conclude()
+        if self._requests and not in_drive and now - self._dispatched_at > _LONG_IDLE_NS:
+            self._end_sample()
         if not self._requests:
             self._began_at = now
         elif in_drive or now - self._completed_at < _PROMPT_NS:
@@ -57,14 +57,14 @@ class PeakRate:
         self._largest = max(self._largest, request.sectors)
         self._position, self._dispatched_at = request.lba + request.sectors, now
         if now - self._began_at >= _SAMPLE_NS:
-            self._conclude()
+            self._end_sample()
 
     def completed(self, now: int) -> None:
-        if now - self._completed_at > max(_PROMPT_NS, self._largest * _CRAWL_SECTOR_NS):
-            self._conclude()
+        if now - self._completed_at > max(_PROMPT_NS, self._largest * _SLOWEST_SECTOR_NS):
+            self._end_sample()
         self._completed_at = now
 
-    def _conclude(self) -> None:
+    def _end_sample(self) -> None:
         """A sample counts for more, the longer and the more sequential it is."""
         elapsed = max(self._dispatched_at, self._completed_at) - self._began_at
         if self._requests >= _FEWEST_REQUESTS and elapsed >= _SHORTEST_SAMPLE_NS:

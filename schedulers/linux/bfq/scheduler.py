@@ -3,12 +3,14 @@
 One queue at a time has the drive for a turn, as in `bfq`, and B-WF²Q+ chooses the next within each
 cgroup (`tree`). Linux adds these, each in a file that opens with the case for it:
 
-* It idles only where that adds throughput or keeps a share (`census`), and meanwhile lets others'
-  requests in (`injection`, `wakers`).
+* It idles only where that adds throughput or keeps a share (`device_load`), and meanwhile lets
+  others' requests in (`injection`, `wakers`).
 * It raises the weights of programs that start or play (`raising`), unless many start (`bursts`).
 * It charges write-back extra, and slow turns for their time (`charges`, `rate`).
 * Processes that start together or read the same place share a queue (`cooperation`).
 * A queue that is owed more, or is back in time, ends the turn of another.
+
+Linux's schedulers never see a flush, so the wait for one looks like thought.
 
 Guarantee: with `low_latency=0`, backlogged cgroups share the sectors by weight if they are
 sequential, and the time if they seek.
@@ -21,25 +23,25 @@ for metadata is missing, since requests do not say what they are for.
 from typing import ClassVar, Final, cast
 
 from schedulers.base import CLASS_RANKS, IDLE_RANK, NEVER, Application, Device, Parameter, Request
-from schedulers.budgets.bfq import Bfq
-from schedulers.budgets.turns import Queue
+from schedulers.budgets.core import BfqCore
+from schedulers.budgets.limits import BudgetLimits
 from schedulers.linux import block_layer
 from schedulers.linux.bfq.bursts import Bursts
-from schedulers.linux.bfq.census import Census
 from schedulers.linux.bfq.charges import (
+    BUDGET_EXHAUSTED,
+    BUDGET_TIMEOUT,
+    NO_MORE_REQUESTS,
     PREEMPTED,
-    RAN_EMPTY,
-    SPENT,
-    TIMED_OUT,
-    WAITED_IN_VAIN,
+    TOO_IDLE,
     Charges,
 )
 from schedulers.linux.bfq.cooperation import Cooperation
+from schedulers.linux.bfq.device_load import DeviceLoad
 from schedulers.linux.bfq.injection import Injection
 from schedulers.linux.bfq.queues import LinuxQueue
-from schedulers.linux.bfq.raising import INTERACTIVE, Raising
+from schedulers.linux.bfq.raising import INTERACTIVE, WeightRaising
 from schedulers.linux.bfq.rate import PeakRate
-from schedulers.linux.bfq.tree import Group, Tree
+from schedulers.linux.bfq.tree import Group, GroupTree
 from schedulers.linux.bfq.wakers import Wakers
 
 _MS: Final = 1_000_000
@@ -47,7 +49,7 @@ _FULL_BOOST_NS: Final = 200 * _MS
 _WAITS_TO_BE_IN_TIME: Final = 3
 
 
-class LinuxBfq(Bfq):
+class LinuxBfq(BfqCore[LinuxQueue]):
     summary: ClassVar[str] = "BFQ as Linux has it: weights, cgroups and a quick start for programs"
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("low_latency", "flag", True, "raise programs that start, and players"),
@@ -85,18 +87,10 @@ class LinuxBfq(Bfq):
         wait = slice_idle if slice_idle_us is None else slice_idle_us
         wait = max(wait, 8 * _MS) if strict_guarantees else wait
         boost = timeout_sync / _FULL_BOOST_NS
-        super().__init__(
-            device,
-            max_budget or None,
-            boost,
-            None,
-            wait,
-            fifo_expire_sync,
-            timeout_sync,
-            False,
-            1.0,
-            0,
-        )
+        limits = BudgetLimits(device.rotational, max_budget or None, boost, timeout_sync)
+        super().__init__(device, limits)
+        self._slice_idle = wait
+        self._sync_expire = fifo_expire_sync
         self._strict = strict_guarantees
         self._background_expire = fifo_expire_async
         self._back_sectors = 2 * back_seek_max
@@ -104,19 +98,19 @@ class LinuxBfq(Bfq):
         self._largest_merge = block_layer.largest_merge(max_sectors_kb, nomerges)
         self._last_merge = block_layer.LastMerge(nomerges)
         self._rotational = device.rotational
-        self._tree = Tree()
-        self._census = Census(device.rotational, wait, strict_guarantees)
+        self._tree = GroupTree()
+        self._load = DeviceLoad(device.rotational, wait, strict_guarantees)
         self._rate = PeakRate(self.limits, device.rotational, not max_budget)
-        self._charges = Charges(self.limits, self._census, device.rotational)
-        self._raiser = Raising(low_latency, self._census, self._rate, wait)
+        self._charges = Charges(self.limits, self._load, device.rotational)
+        self._raising = WeightRaising(low_latency, self._load, self._rate, wait)
         self._bursts = Bursts()
-        self._injection = Injection(self._census, device.rotational)
+        self._injection = Injection(self._load, device.rotational)
         self._wakers = Wakers(wait)
-        self._cooperation = Cooperation(self._census)
-        self._asking = block_layer.Asking()
+        self._cooperation = Cooperation(self._load)
+        self._runner = block_layer.QueueRunner()
         self._queue_of: dict[int, LinuxQueue] = {}  # each outstanding request's
         self._outstanding: dict[int, int] = {}  # by application
-        self._in_line: dict[LinuxQueue, None] = {}  # for a turn, the latest to join last
+        self._backlogged: dict[LinuxQueue, None] = {}  # for a turn, the latest to join last
         self._now = 0
         self._turn_began_at = self._turn_ends_at = 0
         self._idling_since = NEVER
@@ -127,84 +121,116 @@ class LinuxBfq(Bfq):
 
     def add(self, request: Request, now: int) -> None:
         self._last_merge.add(request)
-        self._catch_up(now)
+        self._check_idle_timer(now)
         queue = self._queue_of[request.id] = self._queue_for(request, now)
         thought_briefly = queue.thinks_briefly
-        queue.observe(request, self._rotational, self._t_wait, now)
+        queue.observe(request, self._rotational, self._slice_idle, now)
         if thought_briefly and not (queue.thinks_briefly or queue.undisturbed_ns):
-            self._injection.start_over(queue, now)
+            self._injection.reset_limit(queue, now)
         others = self._outstanding.get(request.app.id, 0)
         self._outstanding[request.app.id] = others + 1
         if queue.sync and not others:
             self._wakers.arrive(queue, now)
-            self._injection.arrive(queue, request, queue is self._active, now)
+            self._injection.arrive(queue, request, queue is self.in_service, now)
         queue.requests.add(request)
-        self._census.queued += 1
-        self._asking.stir()
+        self._load.queued += 1
+        self._runner.kick()
         if not queue.busy:
-            self._wake(queue, request, now)
-        elif queue is self._active:
+            self._activate(queue, request, now)
+        elif queue is self.in_service:
             self._idling_since = NEVER
 
     def merge(self, waiting: Request, request: Request, now: int) -> bool:
         if not self._last_merge.finds(waiting, request):
             return False
-        self._catch_up(now)
+        self._check_idle_timer(now)
         queue = self._queue_of[waiting.id]
         if queue is not self._queue_for(request, now):
             return False
         return request.lba > waiting.lba or queue.requests.move_down(waiting, request.lba)
 
     def dispatch(self, now: int) -> Request | None:
-        self._catch_up(now)
-        if not self._asking.is_due(now):
+        self._check_idle_timer(now)
+        if not self._runner.is_due(now):
             return None
         request = None
-        if not (self._strict and self._census.in_drive):
-            request = super().dispatch(now) or self._inject(cast(LinuxQueue, self._active), now)
+        if not (self._strict and self._load.in_drive):
+            request = self.dispatch_in_turn(now) or self._inject(now)
         if request is None:
-            self._asking.refuse(now)
+            self._runner.delay(now)
         else:
-            self._asking.stir()
+            self._runner.kick()
             self._last_merge.remove(request)
         return request
 
     def wake_at(self) -> int:
-        active, poll_at = self._active, self._asking.poll_at
-        is_idling = active is not None and self._idling_since != NEVER
-        return min(poll_at, cast(Queue, active).wait_until) if is_idling else poll_at
+        queue, poll_at = self.in_service, self._runner.poll_at
+        return min(poll_at, queue.wait_until) if queue and self._idling_since != NEVER else poll_at
 
     def complete(self, request: Request, now: int) -> None:
-        self._catch_up(now)
-        queue, census = self._queue_of.pop(request.id), self._census
+        self._check_idle_timer(now)
+        queue, load = self._queue_of.pop(request.id), self._load
         self._injection.complete(queue, request, now)
-        census.sample_depth(cast(LinuxQueue | None, self._active))
-        census.in_drive -= 1
+        load.sample_depth(self.in_service)
+        load.in_drive -= 1
         queue.in_flight -= 1
         queue.completed_at = now
         self._outstanding[request.app.id] -= 1
         self._rate.completed(now)
         self._wakers.complete(queue, now)
-        if queue is self._active:
+        if queue is self.in_service:
             self._go_on_or_idle(queue, now)
         elif not queue.busy and not queue.in_flight:
-            census.recount(queue)
-            self._rest(queue, now)
-        if not census.in_drive and not (queue is self._active and self._idling_since != NEVER):
-            self._asking.stir()
-
-    def bypass_began(self, request: Request, now: int) -> None:
-        """Linux's schedulers never see a flush, so the wait for it looks like thought."""
-
-    def bypass_ended(self, request: Request, now: int) -> None:
-        pass
+            load.recount(queue)
+            self._note_idle(queue, now)
+        if not load.in_drive and not (queue is self.in_service and self._idling_since != NEVER):
+            self._runner.kick()
 
     def forget(self, app: Application) -> None:
         self._outstanding.pop(app.id, None)
         self._tree.forget(app)
-        queue = cast(LinuxQueue | None, self._queues.pop(app.id, None))
+        queue = self.queues.pop(app.id, None)
         if queue is not None:
             self._release(queue)
+
+    def select_queue(self, now: int) -> LinuxQueue:
+        queue = cast(LinuxQueue, self._tree.choose(now))
+        del self._backlogged[queue]
+        self.in_service, self._turn_began_at, self._may_jump = queue, now, True
+        stretch = INTERACTIVE if queue.factor == INTERACTIVE else 1.0
+        self._turn_ends_at = now + int(self.limits.t_max * stretch)
+        self._raising.begin_turn(queue, now)
+        return queue
+
+    def next_request(self, queue: LinuxQueue, now: int) -> Request:
+        oldest = queue.requests.oldest()
+        expire_ns = self._sync_expire if oldest.sync else self._background_expire
+        if self._may_jump and queue is self.in_service and now - oldest.arrival_ns >= expire_ns:
+            return oldest
+        return queue.requests.nearest(queue.position, self._back_sectors, self._back_penalty)
+
+    def fits_turn(self, queue: LinuxQueue, request: Request, now: int) -> bool:
+        in_time = now < self._turn_ends_at
+        return in_time and self._charges.price(queue, request) <= queue.budget_left()
+
+    def serve(self, queue: LinuxQueue, request: Request, now: int) -> Request | None:
+        self._send(queue, request, now)
+        self._may_jump = False
+        self._raising.review(queue, now)
+        if queue.rank == IDLE_RANK and self._load.busy > 1:
+            self._end_turn(queue, BUDGET_EXHAUSTED, now)
+        return request
+
+    def keeps_drive(self, queue: LinuxQueue, now: int) -> bool:
+        if queue.requests.count:
+            return False
+        is_idling = self._idling_since != NEVER
+        return is_idling or (queue.in_flight > 0 and self._load.should_idle(queue))
+
+    def expire(self, queue: LinuxQueue, unserved: Request | None, now: int) -> None:
+        reason = NO_MORE_REQUESTS if unserved is None else BUDGET_EXHAUSTED
+        needed = 0 if unserved is None else self._charges.price(queue, unserved)
+        self._end_turn(queue, BUDGET_TIMEOUT if now >= self._turn_ends_at else reason, now, needed)
 
     def _queue_for(self, request: Request, now: int) -> LinuxQueue:
         app = request.app
@@ -214,132 +240,131 @@ class LinuxBfq(Bfq):
             if key not in group.background:
                 group.background[key] = self._new_queue(app, group, False, now)
             return cast(LinuxQueue, group.background[key])
-        queue = cast(LinuxQueue | None, self._queues.get(app.id))
+        queue = self.queues.get(app.id)
         if queue is None:
-            queue = self._queues[app.id] = self._new_queue(app, group, True, now)
+            queue = self.queues[app.id] = self._new_queue(app, group, True, now)
             self._cooperation.created(queue)
-            self._bursts.created(queue, self._census.busy > 0, now)
+            self._bursts.created(queue, self._load.busy > 0, now)
         elif (
             queue.group is not group or queue.rank != rank or queue.level_weight != app.level_weight
         ):
             self._release(queue)
-            queue = self._queues[app.id] = self._new_queue(app, group, True, now)
-        elif queue.must_split and queue.users > 1:
+            queue = self.queues[app.id] = self._new_queue(app, group, True, now)
+        elif queue.must_split and queue.processes > 1:
             own = self._new_queue(app, group, True, now)
             own.split_at, own.in_large_burst = now, queue.in_large_burst
             queue = self._move(app, queue, own)
-        partner = self._cooperation.partner(
-            queue, request, cast(LinuxQueue | None, self._active), now
-        )
+        partner = self._cooperation.partner(queue, request, self.in_service, now)
         if partner is None:
             return queue
-        partner.users += 1
+        partner.processes += 1
         return self._move(app, queue, partner)
 
     def _new_queue(self, app: Application, group: Group, sync: bool, now: int) -> LinuxQueue:
         return LinuxQueue(app, group, sync, 2 * self.limits.max_budget // 3, now)
 
     def _move(self, app: Application, old: LinuxQueue, new: LinuxQueue) -> LinuxQueue:
-        self._raiser.pass_on(old, new)
+        self._raising.pass_on(old, new)
         self._release(old)
-        self._queues[app.id] = new
+        self.queues[app.id] = new
         return new
 
     def _release(self, queue: LinuxQueue) -> None:
-        queue.users -= 1
-        if not queue.users:
-            queue.waker = queue.woken = queue.suspect = queue.intended = None
-            self._census.set_factor(queue, 1.0)
-            if queue is self._active and not queue.requests.count:
-                self._end_turn(queue, RAN_EMPTY, self._now)
-                self._asking.stir()
+        queue.processes -= 1
+        if not queue.processes:
+            queue.waker = queue.woken = queue.tentative_waker = queue.merge_target = None
+            self._load.set_factor(queue, 1.0)
+            if queue is self.in_service and not queue.requests.count:
+                self._end_turn(queue, NO_MORE_REQUESTS, self._now)
+                self._runner.kick()
 
-    def _wake(self, queue: LinuxQueue, request: Request, now: int) -> None:
-        in_time = now - queue.completed_at <= _WAITS_TO_BE_IN_TIME * self._t_wait
+    def _activate(self, queue: LinuxQueue, request: Request, now: int) -> None:
+        in_time = now - queue.completed_at <= _WAITS_TO_BE_IN_TIME * self._slice_idle
         resumes = queue.may_resume and in_time and queue.budget_left() > 0
         if resumes:
             queue.budget = min(queue.budget_left(), queue.next_budget)
         else:
             queue.budget = max(queue.next_budget, self._charges.price(queue, request))
         was_raised = queue.factor > 1.0
-        self._raiser.wake(queue, now)
+        self._raising.activate(queue, now)
         if queue.factor > 1.0 and not was_raised:
             queue.budget = min(queue.budget, self._charges.raised_budget())
-        self._bursts.wake(queue, now)
-        self._wakers.wake(queue)
-        self._cooperation.wake(queue)
+        self._bursts.activate(queue, now)
+        self._wakers.activate(queue)
+        self._cooperation.activate(queue)
         queue.used = queue.busy_sectors = 0
         queue.busy_since = now
-        self._census.set_busy(queue, True)
+        self._load.set_busy(queue, True)
         self._tree.add(queue, queue.level_weight * queue.factor, queue.factor if resumes else 0.0)
-        self._in_line[queue] = None
-        active = cast(LinuxQueue | None, self._active)
-        if active is not None and (
-            (resumes and queue.factor >= active.factor)
-            or _outranks(queue, active)
-            or not self._census.should_idle(active)
+        self._backlogged[queue] = None
+        in_service = self.in_service
+        if in_service is not None and (
+            (resumes and queue.factor >= in_service.factor)
+            or _outranks(queue, in_service)
+            or not self._load.should_idle(in_service)
         ):
-            self._end_turn(active, PREEMPTED, now)
+            self._end_turn(in_service, PREEMPTED, now)
 
-    def _catch_up(self, now: int) -> None:
+    def _check_idle_timer(self, now: int) -> None:
         """End a wait that ran out while the drive was full, or nothing was queued."""
         self._now = now
-        active = cast(LinuxQueue | None, self._active)
-        if active is not None and self._idling_since != NEVER and active.wait_until <= now:
-            at = active.wait_until
-            self._end_turn(active, TIMED_OUT if at >= self._turn_ends_at else WAITED_IN_VAIN, at)
-            self._asking.stir()
+        in_service = self.in_service
+        if in_service is not None and self._idling_since != NEVER and in_service.wait_until <= now:
+            at = in_service.wait_until
+            self._end_turn(in_service, BUDGET_TIMEOUT if at >= self._turn_ends_at else TOO_IDLE, at)
+            self._runner.kick()
 
     def _go_on_or_idle(self, queue: LinuxQueue, now: int) -> None:
         is_empty = not queue.requests.count
-        if is_empty and self._census.should_idle(queue):
+        if is_empty and self._load.should_idle(queue):
             if not queue.in_flight:
                 self._idling_since = now
-                queue.wait_until = now + self._census.wait_ns(queue)
-                self._asking.refuse(now)
+                queue.wait_until = now + self._load.wait_ns(queue)
+                self._runner.delay(now)
         elif now >= self._turn_ends_at:
-            self._end_turn(queue, TIMED_OUT, now)
+            self._end_turn(queue, BUDGET_TIMEOUT, now)
         elif is_empty:
-            self._end_turn(queue, RAN_EMPTY, now)
+            self._end_turn(queue, NO_MORE_REQUESTS, now)
 
-    def _inject(self, active: LinuxQueue, now: int) -> Request | None:
-        for other in self._wakers.partners(active):
-            if (request := self._affordable(other, now)) is not None:
+    def _inject(self, now: int) -> Request | None:
+        in_service = cast(LinuxQueue, self.in_service)
+        for other in self._wakers.partners(in_service):
+            if (request := self._next_within_budget(other, now)) is not None:
                 return self._serve_out_of_turn(other, request, now)
-        if self._injection.has_room(active):
-            for other in reversed(self._in_line):
-                request = self._affordable(other, now)
-                if request is not None and self._injection.admits(active, other, request):
+        if self._injection.has_room(in_service):
+            for other in reversed(self._backlogged):
+                request = self._next_within_budget(other, now)
+                if request is not None and self._injection.admits(in_service, other, request):
                     return self._serve_out_of_turn(other, request, now)
         return None
 
-    def _affordable(self, queue: LinuxQueue, now: int) -> Request | None:
+    def _next_within_budget(self, queue: LinuxQueue, now: int) -> Request | None:
         if not queue.requests.count:
             return None
-        request = self._next_request(queue, now)
+        request = self.next_request(queue, now)
         return request if self._charges.price(queue, request) <= queue.budget_left() else None
 
     def _serve_out_of_turn(self, queue: LinuxQueue, request: Request, now: int) -> Request:
         self._send(queue, request, now)
         if not queue.requests.count:
-            del self._in_line[queue]
+            del self._backlogged[queue]
             self._tree.withdraw(queue)
-            self._census.set_busy(queue, False)
+            self._load.set_busy(queue, False)
             queue.may_resume = False
         return request
 
     def _send(self, queue: LinuxQueue, request: Request, now: int) -> None:
         price = self._charges.price(queue, request)
         self._tree.charge(queue, price)
-        self._rate.dispatched(request, self._census.in_drive, now)
+        self._rate.dispatched(request, self._load.in_drive, now)
         queue.requests.remove(request)
         queue.position = request.lba + request.sectors
         queue.first_served_at = queue.first_served_at if queue.busy_sectors else now
         queue.busy_sectors += price
         queue.raised_sectors += price
-        self._enter_drive(queue, request)
-        self._census.queued -= 1
-        self._census.in_drive += 1
+        queue.in_flight += 1
+        self._load.queued -= 1
+        self._load.in_drive += 1
 
     def _end_turn(self, queue: LinuxQueue, reason: int, now: int, needed: int = 0) -> None:
         """`needed` is the price of a request that its next budget must cover."""
@@ -347,83 +372,33 @@ class LinuxBfq(Bfq):
         surcharge = self._charges.surcharge(queue, reason, ended_at - self._turn_began_at)
         self._tree.charge(queue, surcharge)
         queue.busy_sectors += surcharge
-        self._active, self._idling_since = None, NEVER
+        self.in_service, self._idling_since = None, NEVER
         self._injection.end_probe()
         self._cooperation.end_turn(queue)
         queue.next_budget = self._charges.next_budget(queue, reason)
         stays = queue.requests.count > 0
         if stays:
-            price = self._charges.price(queue, self._next_request(queue, now))
+            price = self._charges.price(queue, self.next_request(queue, now))
             queue.budget = max(queue.next_budget, price, needed)
         elif reason == PREEMPTED:  # it keeps its place, or whoever comes often would take its share
-            stays = queue.users > 0 and self._census.idling_keeps_share(queue)
+            stays = queue.processes > 0 and self._load.idling_keeps_share(queue)
         self._tree.end_turn(queue, queue.level_weight * queue.factor, stays)
         if stays:
-            self._in_line[queue] = None
+            self._backlogged[queue] = None
         else:
-            self._census.set_busy(queue, False)
-            queue.may_resume = reason != TIMED_OUT and reason != SPENT
+            self._load.set_busy(queue, False)
+            queue.may_resume = reason != BUDGET_TIMEOUT and reason != BUDGET_EXHAUSTED
         if not queue.requests.count and not queue.in_flight:
-            self._rest(queue, now)
+            self._note_idle(queue, now)
 
-    def _rest(self, queue: LinuxQueue, now: int) -> None:
+    def _note_idle(self, queue: LinuxQueue, now: int) -> None:
         queue.idle_since = now
-        self._raiser.rest(queue, now)
-
-    # The steps of `Bfq.dispatch`, as Linux takes them.
-
-    def _begin_turn(self, now: int) -> Queue:
-        queue = cast(LinuxQueue, self._tree.choose(now))
-        del self._in_line[queue]
-        self._active, self._turn_began_at, self._may_jump = queue, now, True
-        stretch = INTERACTIVE if queue.factor == INTERACTIVE else 1.0
-        self._turn_ends_at = now + int(self.limits.t_max * stretch)
-        self._raiser.begin_turn(queue, now)
-        return queue
-
-    def _next_request(self, queue: Queue, now: int) -> Request:
-        oldest = queue.requests.oldest()
-        expire_ns = self._t_fifo if oldest.sync else self._background_expire
-        if self._may_jump and queue is self._active and now - oldest.arrival_ns >= expire_ns:
-            return oldest
-        return queue.requests.nearest(queue.position, self._back_sectors, self._back_penalty)
-
-    def _may_go_on(self, queue: Queue, request: Request) -> bool:
-        own = cast(LinuxQueue, queue)
-        return (
-            self._now < self._turn_ends_at
-            and self._charges.price(own, request) <= own.budget_left()
-        )
-
-    def _keeps_drive(self, queue: Queue, now: int) -> bool:
-        if queue.requests.count:
-            return False
-        is_waiting = self._idling_since != NEVER
-        return is_waiting or (
-            queue.in_flight > 0 and self._census.should_idle(cast(LinuxQueue, queue))
-        )
-
-    def _serve(self, queue: Queue, request: Request, now: int) -> None:
-        own = cast(LinuxQueue, queue)
-        self._send(own, request, now)
-        self._may_jump = False
-        self._raiser.review(own, now)
-        if own.rank == IDLE_RANK and self._census.busy > 1:
-            self._end_turn(own, SPENT, now)
-
-    def _end_backlogged_turn(self, queue: Queue, next_request: Request, now: int) -> None:
-        own, reason = cast(LinuxQueue, queue), TIMED_OUT if now >= self._turn_ends_at else SPENT
-        self._end_turn(own, reason, now, self._charges.price(own, next_request))
-
-    def _end_idle_turn(self, queue: Queue, now: int) -> None:
-        self._end_turn(
-            cast(LinuxQueue, queue), TIMED_OUT if now >= self._turn_ends_at else RAN_EMPTY, now
-        )
+        self._raising.note_idle(queue, now)
 
 
-def _outranks(queue: LinuxQueue, active: LinuxQueue) -> bool:
-    if queue.rank < active.rank:
+def _outranks(queue: LinuxQueue, in_service: LinuxQueue) -> bool:
+    if queue.rank < in_service.rank:
         return True
-    if queue.group is active.group:
-        return queue.level_weight * queue.factor > active.weight
-    return queue.group.weight > active.group.weight
+    if queue.group is in_service.group:
+        return queue.level_weight * queue.factor > in_service.weight
+    return queue.group.weight > in_service.group.weight

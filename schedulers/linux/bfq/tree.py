@@ -7,14 +7,14 @@ each container gets half of the drive, and a raised weight counts only within it
 from typing import Final, cast
 
 from schedulers.base import CLASS_RANKS, IDLE_RANK, Application, Cgroup
-from schedulers.budgets.turns import Queue
+from schedulers.budgets.queues import Queue
 from schedulers.parts.timeline import Timeline
 
 _NORMAL_RANK: Final = 1
 _IDLE_CLASS_PERIOD_NS: Final = 200_000_000
 
 
-class Member(Queue):
+class Entity(Queue):
     """A queue or a group, as its parent sees it."""
 
     def __init__(self, app: Application, budget: int, parent: "Group | None", rank: int) -> None:
@@ -29,34 +29,34 @@ class Member(Queue):
         return self.budget - self.used
 
 
-class _Timeline(Timeline[Member]):
-    def join(self, member: Member, weight: float, haste: float) -> None:
-        """With a `haste`, it starts where it left off, as if it had been backlogged all along."""
-        if haste and member.left_at < self.virtual_time:
-            overdue = self.virtual_time - member.left_at - member.budget / weight
-            member.departure = 0
-            member.start = member.left_at + max(overdue, 0.0) / haste
-            self._insert(member, member.budget, weight)
+class _Timeline(Timeline[Entity]):
+    def join(self, entity: Entity, weight: float, catch_up: float) -> None:
+        """With a `catch_up`, an entity starts where it left off, as if always backlogged."""
+        if catch_up and entity.left_at < self.virtual_time:
+            overdue = self.virtual_time - entity.left_at - entity.budget / weight
+            entity.departure = 0
+            entity.start = entity.left_at + max(overdue, 0.0) / catch_up
+            self._insert(entity, entity.budget, weight)
         else:
-            self.activate(member, member.budget, weight)
-        member.ticket = self._queue.last_ticket()
+            self.activate(entity, entity.budget, weight)
+        entity.ticket = self._queue.last_ticket()
 
-    def rejoin(self, member: Member, weight: float) -> None:
-        self.requeue(member, member.used, member.budget, weight)
-        member.ticket = self._queue.last_ticket()
+    def rejoin(self, entity: Entity, weight: float) -> None:
+        self.requeue(entity, entity.used, entity.budget, weight)
+        entity.ticket = self._queue.last_ticket()
 
-    def leave(self, member: Member) -> None:
-        """It may be waiting, with another member being served."""
-        member.left_at = member.start + member.used / member.weight
-        if member.ticket:
-            self._queue.remove(member, member.start, member.finish, member.ticket)
-            self.note_idle(member, member.used)
+    def leave(self, entity: Entity) -> None:
+        """The entity may be waiting, with another being served."""
+        entity.left_at = entity.start + entity.used / entity.weight
+        if entity.ticket:
+            self._queue.remove(entity, entity.start, entity.finish, entity.ticket)
+            self.note_idle(entity, entity.used)
         else:
-            self.retire(member, member.used)
-        member.ticket = 0
+            self.retire(entity, entity.used)
+        entity.ticket = 0
 
 
-class Group(Member):
+class Group(Entity):
     def __init__(self, app: Application, cgroup: Cgroup | None, parent: "Group | None") -> None:
         """Without a `cgroup` it is the root, or holds `app` alone at the weight given to that."""
         super().__init__(app, 0, parent, _NORMAL_RANK)
@@ -65,8 +65,8 @@ class Group(Member):
         self.waiting = [0 for _ in CLASS_RANKS]
         self.in_turn = False  # the queue whose turn it is lies within it
         self.pending = 0  # its own queues that are busy or have requests in the drive
-        self.background: dict[tuple[int, float], Member] = {}  # by class and level
-        self.first_of_batch: Member | None = None  # see `cooperation`
+        self.background: dict[tuple[int, float], Entity] = {}  # by class and level
+        self.first_of_batch: Entity | None = None  # see `cooperation`
         self._idle_class_at = 0
 
     def own_weight(self) -> float:
@@ -76,7 +76,7 @@ class Group(Member):
     def is_busy(self) -> bool:
         return self.in_turn or any(self.waiting)
 
-    def choose(self, now: int) -> Member:
+    def choose(self, now: int) -> Entity:
         """The highest class goes first, but the idle class has a chance five times a second."""
         rank = 0
         if now - self._idle_class_at > _IDLE_CLASS_PERIOD_NS:
@@ -86,12 +86,12 @@ class Group(Member):
             rank += 1
         self.waiting[rank] -= 1
         self.in_turn = True
-        member = self.timelines[rank].pop()
-        member.ticket = 0
-        return member
+        entity = self.timelines[rank].pop()
+        entity.ticket = 0
+        return entity
 
 
-class Tree:
+class GroupTree:
     def __init__(self) -> None:
         self._root: Group | None = None
         self._groups: dict[Cgroup, Group] = {}
@@ -101,7 +101,7 @@ class Tree:
         """Linux takes a weight only from a cgroup. So once one is given, all get a group each."""
         root = self._root = self._root or Group(app, None, None)
         if app.cgroup is not None:
-            return self._standing_for(app.cgroup, app, root)
+            return self._group_for_cgroup(app.cgroup, app, root)
         if app.weight == app.level_weight and not self._private:
             return root
         group = self._private.get(app.id)
@@ -112,55 +112,55 @@ class Tree:
     def forget(self, app: Application) -> None:
         self._private.pop(app.id, None)
 
-    def add(self, member: Member, weight: float, haste: float) -> None:
-        group = member.parent
+    def add(self, entity: Entity, weight: float, catch_up: float) -> None:
+        group = entity.parent
         if group is not None:
             was_busy = group.is_busy()
-            group.timelines[member.rank].join(member, weight, haste)
-            group.waiting[member.rank] += 1
+            group.timelines[entity.rank].join(entity, weight, catch_up)
+            group.waiting[entity.rank] += 1
             if not was_busy:
-                group.budget, group.used = member.budget, 0
-                self.add(group, group.own_weight(), min(haste, 1.0))
+                group.budget, group.used = entity.budget, 0
+                self.add(group, group.own_weight(), min(catch_up, 1.0))
 
-    def choose(self, now: int) -> Member:
-        member = cast(Member, self._root)
-        while isinstance(member, Group):
-            member = member.choose(now)
-        return member
+    def choose(self, now: int) -> Entity:
+        entity = cast(Entity, self._root)
+        while isinstance(entity, Group):
+            entity = entity.choose(now)
+        return entity
 
-    def charge(self, member: Member, service: int) -> None:
-        group = member.parent
+    def charge(self, entity: Entity, service: int) -> None:
+        group = entity.parent
         while group is not None:
-            member.used += service
-            group.timelines[member.rank].account(service)
-            member, group = group, group.parent
+            entity.used += service
+            group.timelines[entity.rank].account(service)
+            entity, group = group, group.parent
 
-    def end_turn(self, member: Member, weight: float, stays: bool) -> None:
-        group = member.parent
+    def end_turn(self, entity: Entity, weight: float, stays: bool) -> None:
+        group = entity.parent
         if group is None:
             return
         group.in_turn = False
         if stays:
-            group.timelines[member.rank].rejoin(member, weight)
-            group.waiting[member.rank] += 1
-            group.budget, member.used = member.budget, 0
+            group.timelines[entity.rank].rejoin(entity, weight)
+            group.waiting[entity.rank] += 1
+            group.budget, entity.used = entity.budget, 0
         else:
-            group.timelines[member.rank].leave(member)
+            group.timelines[entity.rank].leave(entity)
         self.end_turn(group, group.own_weight(), group.is_busy())
 
-    def withdraw(self, member: Member) -> None:
-        """Take out a member that was waiting, and has been served out of turn."""
-        group = member.parent
+    def withdraw(self, entity: Entity) -> None:
+        """Take out an entity that was waiting, and has been served out of turn."""
+        group = entity.parent
         if group is not None:
-            group.timelines[member.rank].leave(member)
-            group.waiting[member.rank] -= 1
+            group.timelines[entity.rank].leave(entity)
+            group.waiting[entity.rank] -= 1
             if not group.is_busy():
                 self.withdraw(group)
 
-    def _standing_for(self, cgroup: Cgroup, app: Application, root: Group) -> Group:
+    def _group_for_cgroup(self, cgroup: Cgroup, app: Application, root: Group) -> Group:
         group = self._groups.get(cgroup)
         if group is None:
             above = cgroup.parent
-            parent = root if above is None else self._standing_for(above, app, root)
+            parent = root if above is None else self._group_for_cgroup(above, app, root)
             group = self._groups[cgroup] = Group(app, cgroup, parent)
         return group

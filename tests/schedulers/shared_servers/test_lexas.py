@@ -9,7 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from disk_models.constant import ConstantDisk
-from schedulers.shared_servers.lexas_matching import Claim, allocate
+from schedulers.shared_servers.lexas_matching import FlowNode, allocate
 from tests.schedulers.harness import MS, Script, app, run
 
 FIGURE_1 = {1: [1, 2, 4, 5], 2: [1, 3, 3, 3], 3: [2, 2, 2]}
@@ -58,7 +58,7 @@ def test_worked_examples(history, expected):
 
 
 def test_a_path_may_move_several_flows():
-    claims = {flow: Claim(flow, 100) for flow in range(4)}
+    claims = {flow: FlowNode(flow, 100) for flow in range(4)}
     for flow, disks in enumerate([[2, 3], [1, 2], [0, 1], [0]]):
         claims[flow].disks = disks
     assert allocate(claims, 4) == {3: 0, 2: 1, 1: 2, 0: 3}

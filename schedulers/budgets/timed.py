@@ -1,4 +1,4 @@
-"""Charges a slow turn for its time, as Linux's BFQ does.
+"""`bfq` by default: a slow turn is charged for its time, as in Linux's BFQ.
 
 The case: a reader beside programs that seek, think or flush. Their turns end by idling, long before
 T_max, and the thesis charges those only their few sectors, so they hold the drive for nothing.
@@ -6,18 +6,26 @@ T_max, and the thesis charges those only their few sectors, so they hold the dri
 Here a turn costs the sectors that the drive could have moved meanwhile at its peak rate. A turn
 that streams is charged just what it moved, so that readers of fast and slow zones still share
 sectors. It streams if it is made of large reads that follow each other and keep the drive busy.
-Write-back and large sequential writes count at their mean time (`write_prices`), and a flush
+Write-back and large sequential writes count at their mean time (`write_costs`), and a flush
 is shared among those whose data it wrote (`flushes`).
+
+The peak rate also sets B_max. The thesis averages the rates that applications achieve, so a reader
+that thinks between small sequential reads shrinks everybody's budget until the drive does little
+but seek. Here any turn may raise the estimate, and only one that streams may lower it.
 """
 
 from typing import Final
 
-from schedulers.base import Request
-from schedulers.budgets.flushes import Unflushed
-from schedulers.budgets.limits import Limits
-from schedulers.budgets.peak_rate import PeakRate
-from schedulers.budgets.turns import Queue, Turns
-from schedulers.parts.write_prices import WritePrices
+from schedulers.base import Application, Request
+from schedulers.budgets.classes import ServiceClasses
+from schedulers.budgets.flushes import UnflushedWrites
+from schedulers.budgets.limits import BudgetLimits, RateSampler
+from schedulers.budgets.queues import Queue
+from schedulers.budgets.raising import WeightRaising
+from schedulers.budgets.variant import Variant
+from schedulers.parts.write_costs import WriteCosts
+from schedulers.waiting.sharing import DriveSharing
+from schedulers.waiting.think_times import ThinkTimes
 
 _LARGE_SECTORS: Final = 128  # below this, the cost of a command and not the zone sets the rate
 _SEEKY_RUN: Final = 3  # a turn is seeky with fewer requests than this between seeks
@@ -25,14 +33,29 @@ _SEEKY_RUN: Final = 3  # a turn is seeky with fewer requests than this between s
 _MOST_WASTE: Final = 0.3
 _MOST_WASTE_NS: Final = 900_000
 _SLOWEST_ZONE: Final = 0.4  # as a part of the peak rate
+_SAMPLE_NS: Final = 20_000_000
+_RISE: Final = 0.5
+_FALL: Final = 0.125
 
 
-class SlowTurns(Turns):
-    def __init__(self, limits: Limits) -> None:
-        super().__init__(limits)
-        self._peak = PeakRate(limits)
-        self._prices = WritePrices()
-        self._unflushed = Unflushed()
+class TimedVariant(Variant):
+    def __init__(
+        self,
+        limits: BudgetLimits,
+        t_wait: int,
+        classes: ServiceClasses,
+        raising: WeightRaising,
+        sharing: DriveSharing,
+    ) -> None:
+        super().__init__(limits, t_wait, counts_flushes=True)
+        self._classes = classes
+        self._raising = raising
+        self._sharing = sharing
+        self._think_times = ThinkTimes(t_wait)
+        self._streaming = RateSampler(limits, _SAMPLE_NS, _RISE, _FALL)
+        self._faster = RateSampler(limits, _SAMPLE_NS, _RISE, _FALL)
+        self._write_costs = WriteCosts()
+        self._unflushed = UnflushedWrites()
         self._priced: dict[int, bool] = {}  # such writes in the drive, and whether each follows on
         self._first_ns = 0  # until the first completion, if that is not a priced write
         self._timed_requests = 0  # completed in `elapsed`
@@ -42,6 +65,9 @@ class SlowTurns(Turns):
         self._size_balance = 0  # its sectors, less what as many large requests would hold
         self._writes = False
 
+    def arrive(self, app_id: int, now: int) -> None:
+        self._think_times.arrive(app_id, now)
+
     def begin(self, queue: Queue, now: int) -> None:
         super().begin(queue, now)
         self._first_ns = self._wasted_ns = self._repriced_ns = 0
@@ -50,7 +76,7 @@ class SlowTurns(Turns):
         if not queue.in_flight:
             self.completed_at = now
 
-    def serve(self, request: Request, sectors: int, seeks: bool) -> None:
+    def serve(self, queue: Queue, request: Request, sectors: int, seeks: bool) -> None:
         self.seek_balance += _SEEKY_RUN if seeks else -1
         self.served += sectors
         self._size_balance += sectors - _LARGE_SECTORS
@@ -61,6 +87,8 @@ class SlowTurns(Turns):
 
     def complete(self, queue: Queue, request: Request, in_turn: bool, now: int) -> None:
         """The drive's time since the last completion goes to the owner of this one."""
+        queue.wait_until = now + self.t_wait
+        self._think_times.complete(queue.app_id, request.sync, now)
         elapsed = now - self.completed_at
         busy = min(elapsed, now - request.dispatch_ns)
         self.completed_at = now
@@ -73,8 +101,8 @@ class SlowTurns(Turns):
         cost = busy
         sequential = self._priced.pop(request.id, None) if op == "write" else None
         if sequential is not None:
-            self._prices.observe(request, sequential, busy)
-            cost = self._prices.price_ns(request, sequential)
+            self._write_costs.observe(request, sequential, busy)
+            cost = self._write_costs.cost_ns(request, sequential)
         if not in_turn:
             queue.owe(cost)
         elif self.timing:
@@ -95,9 +123,26 @@ class SlowTurns(Turns):
             return True
         return self.elapsed >= limits.slow_t_max and not self._streams()
 
+    def keeps_drive(self, queue: Queue, now: int) -> bool:
+        if not self.t_wait:
+            return False
+        if self._sharing.is_allowed(now) and not self._raising.is_raised(queue, now):
+            return False
+        if queue.in_flight:
+            return self._classes.waiting > 0 and not self._classes.outranked(queue)
+        return (
+            not queue.requests.count
+            and now < queue.wait_until
+            and self._think_times.expects_more(queue.app_id)
+            and not self._classes.outranked(queue)
+        )
+
     def charge(self, queue: Queue, backlogged: bool, now: int) -> int:
         streams = self._streams()
-        self._peak.observe(self._timed_sectors, self.elapsed, streams)
+        if streams:
+            self._streaming.add(self._timed_sectors, self.elapsed)
+        elif self._timed_sectors > self.limits.rate * self.elapsed:
+            self._faster.add(self._timed_sectors, self.elapsed)
         time = float(self.elapsed)
         if not backlogged or self.seek_balance > 0:
             time += self._first_ns + max(min(now, queue.wait_until) - self.completed_at, 0)
@@ -105,6 +150,9 @@ class SlowTurns(Turns):
             time *= _SLOWEST_ZONE
         time += self._repriced_ns + queue.overrun_ns
         return max(self.served, int(time * self.limits.rate))
+
+    def forget(self, app: Application) -> None:
+        self._think_times.forget(app)
 
     def _time(self, op: str, sectors: int, elapsed: int, busy: int) -> None:
         self.elapsed += elapsed

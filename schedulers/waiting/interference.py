@@ -1,12 +1,10 @@
-"""Notices an application that would do better with turns than in a drive that it shares.
+"""The detector of an application that would do better with turns than in a drive that it shares.
 
 The case: a 4 KiB reader on flash beside a program that keeps megabytes in the drive. Each small
 read waits behind them all, and the reader gets a hundredth of its rate, where turns give it half.
 """
 
 from typing import Final
-
-from mypy_extensions import mypyc_attr
 
 from schedulers.base import NEVER, Request
 
@@ -19,36 +17,35 @@ _GUESS_NS: Final = 100_000
 _GUESS_SECTOR_NS: Final = 1000
 
 
-@mypyc_attr(allow_interpreted_subclasses=True)
-class Load:
-    """One application's part."""
+class AppLoad:
+    """One application's part of the load on the drive."""
 
     def __init__(self) -> None:
         self.sectors = 0  # outstanding
+        self.completed_at = -NEVER
         self.think_ns = 0
-        self.eager = False
+        self.is_greedy = False  # it thinks for no longer than the drive would idle
+        self.priority: tuple[float, str] | None = None  # its weight and class, while they count
         self.alone_ns = 0.0
         self.quickest_ns = NEVER
         self.lost_ns = 0.0  # by sharing, against what turns would have given it
 
 
-class Crowding:
+class InterferenceDetector:
     def __init__(self) -> None:
         self._sectors = 0
         self._applications = 0
-        self._victim = Load()
+        self._victim = AppLoad()
         self._relief_until = 0
 
-    def arrive(self, load: Load, sectors: int, think_ns: int, eager: bool) -> None:
+    def arrive(self, load: AppLoad, sectors: int) -> None:
         if not load.sectors:
             self._applications += 1
         load.sectors += sectors
-        load.think_ns = think_ns
-        load.eager = eager
         self._sectors += sectors
 
-    def complete(self, load: Load, request: Request, shared: bool, now: int) -> bool:
-        """Returns whether somebody needs turns."""
+    def complete(self, load: AppLoad, request: Request, shared: bool, now: int) -> bool:
+        """Hear of a completion. The result says whether somebody needs turns."""
         latency = now - request.dispatch_ns
         load.quickest_ns = min(load.quickest_ns, latency)
         if not shared or self._applications == 1:
@@ -64,10 +61,10 @@ class Crowding:
             self._applications -= 1
         return crowded
 
-    def _is_outweighed(self, load: Load) -> bool:
-        return load.eager and 0 < load.sectors * self._applications * _UNEVEN < self._sectors
+    def _is_outweighed(self, load: AppLoad) -> bool:
+        return load.is_greedy and 0 < load.sectors * self._applications * _UNEVEN < self._sectors
 
-    def _count_loss(self, load: Load, request: Request, latency: int, now: int) -> None:
+    def _count_loss(self, load: AppLoad, request: Request, latency: int, now: int) -> None:
         guess_ns = min(_GUESS_NS + request.sectors * _GUESS_SECTOR_NS, load.quickest_ns)
         alone_ns = load.alone_ns or float(guess_ns)
         with_turns = (alone_ns + load.think_ns) * self._applications

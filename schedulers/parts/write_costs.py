@@ -30,13 +30,13 @@ class _Mean:
             self._sectors /= 2
 
 
-class WritePrices:
+class WriteCosts:
     """A kind is synchronous or not, sequential or not, and of one power of two in size."""
 
     def __init__(self) -> None:
         self._means: dict[tuple[bool, int], _Mean] = {}
 
-    def price_ns(self, request: Request, sequential: bool) -> int:
+    def cost_ns(self, request: Request, sequential: bool) -> int:
         return max(round(self._mean(request, sequential).sector_ns * request.sectors), 1)
 
     def observe(self, request: Request, sequential: bool, time_ns: int) -> None:

@@ -8,7 +8,7 @@ _NEWEST_WEIGHT: Final = 0.125
 _ODD_SEEK_SECTORS: Final = 128 * 1024
 
 
-class Habits:
+class IoContext:
     """Running means over its synchronous requests. A newcomer is taken to be quick and local."""
 
     def __init__(self, longest_think: int) -> None:
@@ -34,7 +34,7 @@ class Habits:
         self.outstanding -= 1
         self._completed_at = now
 
-    def wake(self, now: int) -> None:
+    def flush_ended(self, now: int) -> None:
         """Its flush has ended, and waiting for that was not thought."""
         self._completed_at = now
 
@@ -45,7 +45,7 @@ class Habits:
         return abs(request.lba - self._position)
 
 
-class CfqHabits(Habits):
+class CfqIoContext(IoContext):
     """CFQ also counts time spent waiting as thought, and makes little of one odd seek."""
 
     def _think(self, now: int) -> int:
