@@ -1,8 +1,4 @@
-"""What an experiment is, and how a figure is judged.
-
-A number of the paper's matches within a tolerance. A claim in words becomes a ratio: "equal" or
-"in proportion" is 1 within `CLOSE`, and an order is a bound that every seed must pass.
-"""
+"""What an experiment is, and the rows and figures that it finds."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -13,9 +9,6 @@ from typing import Literal
 
 WORKLOADS = Path(__file__).parent
 MS, SECOND = 10**6, 10**9
-
-CLOSE = 0.1  # for the paper's own scheduler
-ROUGH = 0.2  # for its baselines, which it only outlines
 SEEDS = 3
 
 
@@ -36,7 +29,7 @@ class Row:
 
     @property
     def difference(self) -> float | None:
-        """Relative to the paper's figure."""
+        """The difference from the paper's figure, as a part of that figure."""
         return self.ours / self.paper - 1 if self.paper else None
 
     @property
@@ -107,20 +100,20 @@ class Experiment:
         return Outcome(list(map(_mean, samples.values())), figures)
 
 
+def experiment(
+    name: str, source: str, *workloads: str, seeds: int = SEEDS, fitted: str = ""
+) -> Callable[[Callable[[int], Findings]], Experiment]:
+    """Make an experiment of the function that measures it, whose docstring is the title."""
+
+    def declare(measure: Callable[[int], Findings]) -> Experiment:
+        title = (measure.__doc__ or "").removesuffix(".")
+        return Experiment(name, title, source, workloads, measure, seeds, fitted)
+
+    return declare
+
+
 def _mean(rows: Sequence[Row]) -> Row:
     values = [row.ours for row in rows]
     if len(values) == 1:
         return rows[0]
     return replace(rows[0], ours=fmean(values), spread=(min(values), max(values)))
-
-
-def above(label: str, ours: float, limit: float, note: str, if_missed: str = "") -> Row:
-    return Row(label, ours, limit, "times", None, note, if_missed, "above")
-
-
-def equal(label: str, ratio: float, note: str, if_missed: str = "") -> Row:
-    return Row(label, ratio, 1.0, "times", CLOSE, note, if_missed)
-
-
-def farthest_from_one(ratios: Iterable[float]) -> float:
-    return max(ratios, key=lambda ratio: abs(ratio - 1))

@@ -1,4 +1,4 @@
-"""Finds the experiments. A module of this package offers its own in a tuple named EXPERIMENTS."""
+"""The list of experiments: every one that a module of this package declares with `experiment`."""
 
 from importlib import import_module
 from pkgutil import walk_packages
@@ -21,11 +21,8 @@ PAPERS = {
 
 def all_experiments() -> dict[str, Experiment]:
     modules = walk_packages(experiments.__path__, f"{experiments.__name__}.")
-    found: list[Experiment] = [
-        experiment
-        for module in modules
-        for experiment in getattr(import_module(module.name), "EXPERIMENTS", ())
-    ]
+    declared = (each for module in modules for each in vars(import_module(module.name)).values())
+    found = [each for each in declared if isinstance(each, Experiment)]
     found.sort(key=lambda experiment: list(PAPERS).index(family(experiment)))
     return {experiment.name: experiment for experiment in found}
 
@@ -35,7 +32,7 @@ def family(experiment: Experiment) -> str:
 
 
 def find_experiments(name: str) -> list[Experiment]:
-    """The one of this name, those whose names begin with it, or all."""
+    """The experiment of this name, those whose names begin with it, or all."""
     known = all_experiments()
     found = [each for each in known.values() if name.lower() in (each.name, family(each), "all")]
     if not found:

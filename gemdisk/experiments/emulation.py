@@ -17,8 +17,8 @@ from tempfile import TemporaryDirectory
 
 from gemdisk.core.units import SECTOR_BYTES
 from gemdisk.errors import GemdiskError
-from gemdisk.experiments.base import MS, CannotRun, Experiment, Figure, Findings, Row
-from gemdisk.experiments.running import latency_ms, serve
+from gemdisk.experiments.base import MS, CannotRun, Figure, Findings, Row, experiment
+from gemdisk.experiments.running import cumulative, latency_ms, serve
 from gemdisk.experiments.scripted import Flow, Read, Script
 from gemdisk.options.settings import Settings
 from gemdisk.session.handle import mount
@@ -50,7 +50,7 @@ def _reads(local: float, sequential: float, count: int, random: Random) -> list[
 
 
 def _replay(reads: Sequence[Read], folder: Path, *, steal: bool) -> None:
-    """Leaves the live disk's trace, and that of the program which read from it."""
+    """Leave the live disk's trace, and that of the program which read from it."""
     asked = folder / "asked.csv"
     run_simulation(Script([Flow("reader", reads)], _DISK), Settings(disk=_DISK), trace=asked)
     with mount(
@@ -104,10 +104,12 @@ def _errors(reads: Sequence[Read], *, steal: bool) -> tuple[list[float], list[fl
     return beyond(live, "delivered_ns"), beyond(seen, "complete_ns")
 
 
-def _accuracy(seed: int, count: int = _REQUESTS) -> Findings:
+@experiment("gemdisk-accuracy", "The BFQ/QFQ thesis, Appendix C.5, Figure 2", seeds=1)
+def _accuracy(seed: int) -> Findings:
+    """A live mount's latencies against the simulator's, measured on this machine."""
     errors: dict[str, dict[str, list[float]]] = {}
     for mix, chances in _MIXES.items():
-        reads = _reads(*chances, count, Random(f"{seed} {mix}"))
+        reads = _reads(*chances, _REQUESTS, Random(f"{seed} {mix}"))
         stolen, perceived = _errors(reads, steal=True)
         errors.setdefault("emulation error", {})[mix] = _errors(reads, steal=False)[0]
         errors.setdefault("stolen-time error", {})[mix] = stolen
@@ -120,20 +122,5 @@ def _accuracy(seed: int, count: int = _REQUESTS) -> Findings:
         note = "The thesis says within a few ticks or milliseconds; we take 5 ms."
         worst = quantiles(sizes, n=100, method="inclusive")[-1]
         yield Row(f"{kind}, 99th percentile", worst, 5, "ms", None, note, _NOISE, "below")
-        lines = {
-            mix: [(error, 100 * rank / count) for rank, error in enumerate(sorted(own), 1)]
-            for mix, own in mixes.items()
-        }
+        lines = {mix: cumulative(own) for mix, own in mixes.items()}
         yield Figure(f"Figure 2: {kind}", "ms", "% of requests", lines)
-
-
-EXPERIMENTS = (
-    Experiment(
-        "gemdisk-accuracy",
-        "A live mount's latencies against the simulator's, measured on this machine",
-        "The BFQ/QFQ thesis, Appendix C.5, Figure 2",
-        (),
-        _accuracy,
-        seeds=1,
-    ),
-)

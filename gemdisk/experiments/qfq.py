@@ -14,16 +14,8 @@ from typing import Any, TypeVar, cast
 
 from gemdisk.core.applications import Application
 from gemdisk.core.request import Request
-from gemdisk.experiments.base import (
-    CLOSE,
-    ROUGH,
-    CannotRun,
-    Experiment,
-    Figure,
-    Findings,
-    Row,
-    equal,
-)
+from gemdisk.experiments.base import CannotRun, Figure, Findings, Row, experiment
+from gemdisk.experiments.claims import CLOSE, ROUGH, equal
 from gemdisk.options.disks import open_disk
 from schedulers import catalog
 from schedulers.fair_queueing.packet import PacketScheduler
@@ -102,7 +94,13 @@ def _costs(name: str, flows: int, heavy: bool, seed: int) -> dict[str, list[int]
     return costs
 
 
+@experiment(
+    "qfq-cost",
+    "The BFQ/QFQ thesis, section 3.4, Table 1 and Figure 7",
+    fitted=f"A flow's queue of {_QUEUE_LIMIT} packets, to the nine in ten that find it in use.",
+)
 def _cost(seed: int) -> Findings:
+    """Instructions for each packet: near DRR's, however many flows there are."""
     heavy = {
         (name, flows): _costs(name, flows, True, seed)
         for name in ("qfq", "drr")
@@ -132,15 +130,3 @@ def _cost(seed: int) -> Findings:
             for name, own in (runs | {"qfq, light load": light}).items()
         }
         yield Figure(f"Figure 7: {operation}", "% of calls", "Python instructions", lines)
-
-
-EXPERIMENTS = (
-    Experiment(
-        "qfq-cost",
-        "Instructions for each packet: near DRR's, however many flows there are",
-        "The BFQ/QFQ thesis, section 3.4, Table 1 and Figure 7",
-        (),
-        _cost,
-        fitted=f"A flow's queue of {_QUEUE_LIMIT} packets, to the nine in ten that find it in use.",
-    ),
-)

@@ -1,7 +1,7 @@
-"""Simulates an experiment's workload, and reduces its requests to figures."""
+"""The simulation of an experiment's workload, and the figures that come from its requests."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from statistics import fmean
 from typing import Any
@@ -43,7 +43,7 @@ def latency_ms(request: Request) -> float:
 
 
 def mean_latency_ms(requests: Iterable[Request], start: float, end: float) -> float:
-    """Of those that completed between these seconds."""
+    """The mean latency of the requests that completed between these seconds."""
     return fmean(latency_ms(each) for each in requests if start < each.complete_ns / SECOND <= end)
 
 
@@ -60,8 +60,13 @@ def iops_over_time(served: Served, seconds: int) -> dict[str, Points]:
 
 
 def latency_over_time(requests: Iterable[Request]) -> Points:
-    """The mean of each second in which any arrived."""
+    """The mean latency of each second in which any arrived."""
     latencies = defaultdict(list)
     for request in requests:
         latencies[request.arrival_ns // SECOND].append(latency_ms(request))
     return [(second + 0.5, fmean(own)) for second, own in sorted(latencies.items())]
+
+
+def cumulative(values: Collection[float]) -> Points:
+    """Each value, with the percentage of them that are no greater."""
+    return [(value, 100 * rank / len(values)) for rank, value in enumerate(sorted(values), 1)]

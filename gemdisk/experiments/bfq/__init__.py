@@ -6,7 +6,8 @@ from dataclasses import replace
 from gemdisk.core.request import Request
 from gemdisk.core.summary import Summary
 from gemdisk.core.units import SECTOR_BYTES
-from gemdisk.experiments.base import CLOSE, ROUGH, SECOND, Row
+from gemdisk.experiments.base import SECOND, Row
+from gemdisk.experiments.claims import CLOSE, ROUGH
 from gemdisk.experiments.running import workload
 from gemdisk.simulation.runner import run_simulation
 from gemdisk.workloads.event_loop import RunWatcher
@@ -34,10 +35,12 @@ def watch(
 ) -> Summary:
     """Simulate a workload file. The thesis times files and frames, which a summary lacks."""
     loaded = workload(name, until=until)
-    if policy(scheduler) == "bfq":
-        scheduler += ",thesis=on"
-    settings = replace(loaded.defaults(), scheduler=scheduler, seed=seed)
+    settings = replace(loaded.defaults(), scheduler=as_in_thesis(scheduler), seed=seed)
     return run_simulation(loaded, settings, on_run=on_run, on_request=on_request)
+
+
+def as_in_thesis(scheduler: str) -> str:
+    return f"{scheduler},thesis=on" if policy(scheduler) == "bfq" else scheduler
 
 
 def rate(sectors: float, nanoseconds: int) -> float:

@@ -1,12 +1,12 @@
 """Simultaneous sequential readers: the first tables of section 2.4 of the BFQ/QFQ thesis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 from gemdisk.core.request import Request
-from gemdisk.experiments.base import Experiment, Figure, Findings, Row, above
+from gemdisk.experiments.base import Figure, Findings, Row, experiment
 from gemdisk.experiments.bfq import (
     ANTICIPATORY,
     BFQ,
@@ -14,12 +14,15 @@ from gemdisk.experiments.bfq import (
     RATE,
     SCAN_EDF,
     SOURCE,
+    as_in_thesis,
     policy,
     rate,
     row,
     total_rate,
     watch,
 )
+from gemdisk.experiments.claims import above
+from gemdisk.experiments.running import serve, workload
 
 _TWO, _FIVE = "bfq/readers-2.toml", "bfq/readers-5.toml"
 
@@ -50,16 +53,16 @@ class _Case(NamedTuple):
     fitted_to: str = ""  # the file whose rate a setting was fitted to
 
 
-_AGGREGATE = (
-    _Case(_TWO, "bfq:max_budget=16384", (22.46,)),
-    _Case(_TWO, "scan-edf:granularity=640ms,t_wait=0ms", (21.18,)),
-    _Case(_TWO, "scan-edf:granularity=640ms", (23.39,)),
-    _Case(_TWO, "yfq:batch=16,t_wait=0ms", (10.64,)),
-    _Case(_TWO, "yfq:batch=16", (10.80,)),
-    _Case(_TWO, "cfq", (16.91,), _CFQ_SLICES),
-    _Case(_TWO, "clook", (20.59,)),
-    _Case(_TWO, ANTICIPATORY, (32.97,)),
-)
+_AGGREGATE = {
+    "bfq:max_budget=16384": 22.46,
+    "scan-edf:granularity=640ms,t_wait=0ms": 21.18,
+    "scan-edf:granularity=640ms": 23.39,
+    "yfq:batch=16,t_wait=0ms": 10.64,
+    "yfq:batch=16": 10.80,
+    "cfq": 16.91,
+    "clook": 20.59,
+    ANTICIPATORY: 32.97,
+}
 _EQUAL = (
     _Case(_TWO, BFQ, (9.95, 9.81)),
     _Case(_FIVE, BFQ, (4.29, 4.30, 4.30, 4.29, 4.31)),
@@ -84,46 +87,38 @@ _WEIGHTED = (
 )
 
 
-class _Stopwatch:
-    """Times a reader from its first data, as a program that starts once its file is open does.
+def _workloads(cases: tuple[_Case, ...]) -> Iterable[str]:
+    return dict.fromkeys(case.workload for case in cases)
+
+
+def _total(scheduler: str) -> float:
+    return total_rate(watch(_TWO, scheduler, until="first"))
+
+
+def _reader_rate(requests: Sequence[Request]) -> float:
+    """A reader's rate from its first data, as a program that starts once its file is open sees it.
 
     The thesis's figures for the anticipatory scheduler show that it did so: each is a lone rate.
     """
-
-    def __init__(self, first: Request) -> None:
-        self.weight = first.app.weight
-        self.began_ns = self.ended_ns = first.complete_ns
-        self.sectors = 0
+    first, *later = requests
+    return rate(sum(each.sectors for each in later), later[-1].complete_ns - first.complete_ns)
 
 
-def _time_readers(case: _Case) -> dict[str, _Stopwatch]:
-    readers: dict[str, _Stopwatch] = {}
-
-    def count(request: Request) -> None:
-        if reader := readers.get(request.app.name):
-            reader.sectors += request.sectors
-            reader.ended_ns = request.complete_ns
-        else:
-            readers[request.app.name] = _Stopwatch(request)
-
-    watch(case.workload, case.scheduler, on_request=count)
-    return dict(sorted(readers.items()))
-
-
+@experiment("bfq-throughput", SOURCE, _TWO, seeds=1)
 def _aggregate_rows(seed: int) -> Iterator[Row]:
-    for workload, scheduler, (paper,), if_missed, *_ in _AGGREGATE:
+    """Aggregate throughput of two sequential readers far apart."""
+    for scheduler, paper in _AGGREGATE.items():
         label = policy(scheduler) if scheduler == ANTICIPATORY else scheduler
-        ours = total_rate(watch(workload, scheduler, until="first"))
+        if_missed = _CFQ_SLICES if scheduler == "cfq" else ""
         note = f"{_SIMULTANEOUS} {INNER_ZONE}"
-        yield replace(row(scheduler, label, ours, paper, RATE, if_missed), note=note)
+        yield replace(row(scheduler, label, _total(scheduler), paper, RATE, if_missed), note=note)
 
 
+@experiment("bfq-budget", f"{SOURCE}, Figure 5", _TWO, seeds=1)
 def _budget_rows(seed: int) -> Findings:
-    def total(scheduler: str) -> float:
-        return total_rate(watch(_TWO, scheduler, until="first"))
-
-    curve = {512 << step: total(f"bfq:max_budget={512 << step}") for step in range(6)}
-    others = {policy(name): total(name) for name in ("cfq", "clook", ANTICIPATORY)}
+    """Aggregate throughput against the maximum budget."""
+    curve = {512 << step: _total(f"bfq:max_budget={512 << step}") for step in range(6)}
+    others = {policy(name): _total(name) for name in ("cfq", "clook", ANTICIPATORY)}
     for budget, ours in curve.items():
         yield Row(f"bfq:max_budget={budget}", ours, None, RATE)
     least = min(larger / smaller for smaller, larger in pairwise(curve.values()))
@@ -137,52 +132,28 @@ def _budget_rows(seed: int) -> Findings:
 
 def _file_rows(cases: tuple[_Case, ...]) -> Iterator[Row]:
     for case in cases:
-        readers = _time_readers(case)
-        weights = ":".join(f"{reader.weight:g}" for reader in readers.values())
-        for (name, reader), paper in zip(readers.items(), case.paper, strict=True):
+        readers = sorted(serve(workload(case.workload), as_in_thesis(case.scheduler), 0).items())
+        weights = ":".join(f"{requests[0].app.weight:g}" for _, requests in readers)
+        for (name, requests), paper in zip(readers, case.paper, strict=True):
             label = f"{policy(case.scheduler)}, {weights}, {name}"
-            ours = rate(reader.sectors, reader.ended_ns - reader.began_ns)
             why = case.if_missed if case.only_for in ("", name) else ""
-            judged = row(case.scheduler, label, ours, paper, RATE, why)
+            judged = row(case.scheduler, label, _reader_rate(requests), paper, RATE, why)
             yield replace(judged, fitted=name == case.fitted_to)
 
 
-def _workloads(cases: tuple[_Case, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(case.workload for case in cases))
+@experiment("bfq-bandwidth", SOURCE, *_workloads(_EQUAL), seeds=1)
+def _equal_rows(seed: int) -> Findings:
+    """Each reader's throughput at equal weights, from the outer file to the inner."""
+    return _file_rows(_EQUAL)
 
 
-EXPERIMENTS = (
-    Experiment(
-        "bfq-throughput",
-        "Aggregate throughput of two sequential readers far apart",
-        SOURCE,
-        _workloads(_AGGREGATE),
-        _aggregate_rows,
-        seeds=1,
-    ),
-    Experiment(
-        "bfq-budget",
-        "Aggregate throughput against the maximum budget",
-        f"{SOURCE}, Figure 5",
-        (_TWO,),
-        _budget_rows,
-        seeds=1,
-    ),
-    Experiment(
-        "bfq-bandwidth",
-        "Each reader's throughput at equal weights, from the outer file to the inner",
-        SOURCE,
-        _workloads(_EQUAL),
-        lambda seed: _file_rows(_EQUAL),
-        seeds=1,
-    ),
-    Experiment(
-        "bfq-weights",
-        "Each reader's throughput at unequal weights, from the outer file to the inner",
-        SOURCE,
-        _workloads(_WEIGHTED),
-        lambda seed: _file_rows(_WEIGHTED),
-        seeds=1,
-        fitted="SCAN-EDF's deadline of 5 ms for weight 1, to that reader's 6.92 MiB/s.",
-    ),
+@experiment(
+    "bfq-weights",
+    SOURCE,
+    *_workloads(_WEIGHTED),
+    seeds=1,
+    fitted="SCAN-EDF's deadline of 5 ms for weight 1, to that reader's 6.92 MiB/s.",
 )
+def _weighted_rows(seed: int) -> Findings:
+    """Each reader's throughput at unequal weights, from the outer file to the inner."""
+    return _file_rows(_WEIGHTED)

@@ -7,7 +7,7 @@ from statistics import fmean
 
 from gemdisk.core.applications import Application
 from gemdisk.core.request import Request
-from gemdisk.experiments.base import SECOND, Experiment, Row
+from gemdisk.experiments.base import SECOND, Row, experiment
 from gemdisk.experiments.bfq import (
     ANTICIPATORY,
     BFQ,
@@ -80,7 +80,14 @@ class _WebLog:
             self.large_rates.append(rate(sectors, now - due))
 
 
+@experiment(
+    "bfq-web-server",
+    SOURCE,
+    _WEB,
+    fitted="A pause of 3 ms between files, to CFQ's latency for a small file.",
+)
 def _web_rows(seed: int) -> Iterator[Row]:
+    """A hundred processes serving small and large files."""
     for scheduler, (small, large, total) in _WEB_PAPER.items():
         log = _WebLog()
         summary = watch(_WEB, scheduler, seed, on_run=log.file_read)
@@ -93,8 +100,8 @@ def _web_rows(seed: int) -> Iterator[Row]:
         yield row(scheduler, f"{name}, aggregate", total_rate(summary), total, RATE)
 
 
-class _Audience:
-    """Ends the run when 1% of the last five seconds' reads have outlasted the playback buffer."""
+class _PlaybackLog:
+    """It ends the run when 1% of the last five seconds' reads outlast the playback buffer."""
 
     def __init__(self) -> None:
         self._began_ns: dict[int, int] = {}  # a movie starts to play when its first data comes
@@ -123,37 +130,24 @@ class _Audience:
         self._requests.append((request.complete_ns, request.sectors))
 
     def last_rate(self) -> float:
-        """Until the loss, and not until the starved read ended, which depends on where it lay."""
+        """The rate up to the loss. When the starved read ended depends on where it lay."""
         end = min(self._spoilt_ns, self._requests[-1][0])
         start = max(0, end - _LAST_STRETCH_NS)
         return rate(sum(size for time, size in self._requests if start < time <= end), end - start)
 
 
+@experiment(
+    "bfq-video",
+    SOURCE,
+    _VIDEO,
+    fitted="The movies' 256 KiB/s, to each application's part of the totals for BFQ and YFQ.",
+)
 def _video_rows(seed: int) -> Iterator[Row]:
+    """Movies streamed before 1% of the data is late, beside five file readers."""
     for scheduler, (movies, total) in _VIDEO_PAPER.items():
-        audience = _Audience()
-        watch(_VIDEO, scheduler, seed, on_run=audience.read_done, on_request=audience.request_done)
+        log = _PlaybackLog()
+        watch(_VIDEO, scheduler, seed, on_run=log.read_done, on_request=log.request_done)
         name = policy(scheduler) if scheduler == ANTICIPATORY else scheduler
-        playing, moved = audience.playing(), audience.last_rate()
+        playing, moved = log.playing(), log.last_rate()
         yield row(scheduler, f"{name}, streams", playing, movies, "movies", _UNKNOWN_MOVIES)
         yield row(scheduler, f"{name}, aggregate", moved, total, RATE, _UNKNOWN_MOVIES)
-
-
-EXPERIMENTS = (
-    Experiment(
-        "bfq-web-server",
-        "A hundred processes serving small and large files",
-        SOURCE,
-        (_WEB,),
-        _web_rows,
-        fitted="A pause of 3 ms between files, to CFQ's latency for a small file.",
-    ),
-    Experiment(
-        "bfq-video",
-        "Movies streamed before 1% of the data is late, beside five file readers",
-        SOURCE,
-        (_VIDEO,),
-        _video_rows,
-        fitted="The movies' 256 KiB/s, to each application's part of the totals for BFQ and YFQ.",
-    ),
-)

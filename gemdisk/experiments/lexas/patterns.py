@@ -5,7 +5,7 @@ from random import Random
 _DISK_SECTORS = 10**12 // 512  # of the preset `constant`
 
 
-class Chooser:
+class DiskChooser:
     def __init__(self, disks: int, random: Random) -> None:
         self._disks = disks
         self._random = random
@@ -17,7 +17,7 @@ class Chooser:
         return self._last * _DISK_SECTORS
 
     def skewed(self, chance: float, stride: int = 0) -> int:
-        """With this chance the last disk again, or with a `stride` of 1 the next."""
+        """A sector of the last disk with this chance, or with a `stride` of 1 of the next."""
         if self._random.random() >= chance:
             return self.anywhere()
         self._last = (self._last + stride) % self._disks

@@ -3,19 +3,10 @@
 from collections.abc import Callable, Sequence
 from random import Random
 
-from gemdisk.experiments.base import (
-    CLOSE,
-    SECOND,
-    WORKLOADS,
-    Experiment,
-    Figure,
-    Findings,
-    Row,
-    equal,
-    farthest_from_one,
-)
+from gemdisk.experiments.base import SECOND, WORKLOADS, Figure, Findings, Row, experiment
+from gemdisk.experiments.claims import CLOSE, equal, farthest_from_one
 from gemdisk.experiments.lexas import FWS, SOURCE
-from gemdisk.experiments.lexas.patterns import Chooser
+from gemdisk.experiments.lexas.patterns import DiskChooser
 from gemdisk.experiments.running import Served, iops, iops_over_time, serve, workload
 from gemdisk.experiments.scripted import Flow, Script
 
@@ -25,10 +16,14 @@ _LARGEST = 932  # sectors, for the paper's 12.11 ms
 _STAY = 0.9  # the paper says only "close to 1"
 _AXES = ("seconds", "requests a second")
 
-_Pattern = Callable[[Chooser, float], int | None]  # the place of a request at this second, if any
+_Pattern = Callable[
+    [DiskChooser, float], int | None
+]  # the place of a request at this second, if any
 
 
+@experiment("lexas-restricted", f"{SOURCE}, section 5.2, Figures 11 to 13", _RESTRICTED)
 def _restricted(seed: int) -> Findings:
+    """A flow that uses only half of an array's disks."""
     fair = 100 / 3
     for scheduler, figure in (
         (FWS, 13),
@@ -53,7 +48,7 @@ def _serve(flows: Sequence[tuple[float, int, _Pattern]], seed: int) -> Served:
     script = []
     for number, (weight, rate, pattern) in enumerate(flows, 1):
         random = Random(f"{seed} {number}")
-        chooser, reads, second = Chooser(8, random), [], 0.0
+        chooser, reads, second = DiskChooser(8, random), [], 0.0
         while (second := second + random.expovariate(rate)) < _SECONDS:
             if (place := pattern(chooser, second)) is not None:
                 reads.append((int(second * SECOND), place, random.randint(1, _LARGEST)))
@@ -70,8 +65,11 @@ def _worst_share(label: str, served: Served, start: int, end: int, without: str 
     return equal(f"{label}: the worst flow over its share", worst, note)
 
 
+@experiment("lexas-mixed", f"{SOURCE}, section 5.2, Figure 14")
 def _mixed(seed: int) -> Findings:
-    def skewed_twice(chooser: Chooser, second: float) -> int:
+    """Weighted shares among random, skewed and restricted flows."""
+
+    def skewed_twice(chooser: DiskChooser, second: float) -> int:
         return chooser.skewed(_STAY if second < 2 or 12 <= second < 14 else 0)
 
     served = _serve(
@@ -87,8 +85,11 @@ def _mixed(seed: int) -> Findings:
     yield _worst_share("flow 3 on half the disks", served, 6, 14)
 
 
+@experiment("lexas-on-off", f"{SOURCE}, section 5.2, Figure 15")
 def _on_off(seed: int) -> Findings:
-    def striped(chooser: Chooser, second: float) -> int:
+    """Weighted shares among striped flows, while one comes and goes."""
+
+    def striped(chooser: DiskChooser, second: float) -> int:
         return chooser.skewed(_STAY, stride=1)
 
     # The text gives no weights. Figure 10's put flow 4's share near its arrivals, as it says.
@@ -104,28 +105,3 @@ def _on_off(seed: int) -> Findings:
     yield Figure("Figure 15: weights 1:2:3:4", *_AXES, iops_over_time(served, _SECONDS))
     yield _worst_share("flow 4 on", served, 0, 8)
     yield _worst_share("flow 4 off", served, 8, 10, without="flow 4")
-
-
-EXPERIMENTS = (
-    Experiment(
-        "lexas-restricted",
-        "A flow that uses only half of an array's disks",
-        f"{SOURCE}, section 5.2, Figures 11 to 13",
-        (_RESTRICTED,),
-        _restricted,
-    ),
-    Experiment(
-        "lexas-mixed",
-        "Weighted shares among random, skewed and restricted flows",
-        f"{SOURCE}, section 5.2, Figure 14",
-        (),
-        _mixed,
-    ),
-    Experiment(
-        "lexas-on-off",
-        "Weighted shares among striped flows, while one comes and goes",
-        f"{SOURCE}, section 5.2, Figure 15",
-        (),
-        _on_off,
-    ),
-)

@@ -6,19 +6,10 @@ from itertools import accumulate
 from random import Random
 from statistics import fmean
 
-from gemdisk.experiments.base import (
-    CLOSE,
-    MS,
-    Experiment,
-    Figure,
-    Findings,
-    Row,
-    above,
-    equal,
-    farthest_from_one,
-)
+from gemdisk.experiments.base import MS, Figure, Findings, Row, experiment
+from gemdisk.experiments.claims import CLOSE, above, equal, farthest_from_one
 from gemdisk.experiments.lexas import DUAL, FWS, SOURCE
-from gemdisk.experiments.lexas.patterns import Chooser
+from gemdisk.experiments.lexas.patterns import DiskChooser
 from gemdisk.experiments.running import serve
 from gemdisk.experiments.scripted import Flow, Script
 
@@ -42,7 +33,7 @@ _Counts = list[int]  # a flow's requests served after each step
 
 def _flow(number: int, skews: Sequence[tuple[float, float]], weight: float, seed: int) -> Flow:
     """`skews` are stretches of its requests, as fractions."""
-    chooser = Chooser(_DISKS, Random(f"{seed} {number}"))
+    chooser = DiskChooser(_DISKS, Random(f"{seed} {number}"))
 
     def place(position: float) -> int:
         for start, end in skews:
@@ -77,7 +68,9 @@ def _skewed_over_random(counts: Sequence[_Counts], start: int, end: int) -> floa
     return fmean(served[3:]) / fmean(served[:3])
 
 
+@experiment("lexas-skew", f"{SOURCE}, section 5.1, Figures 8 and 9", fitted=_FITTED)
 def _policies(seed: int) -> Findings:
+    """After a skewed phase, DUaL shares equally at once and FWS makes up the loss."""
     skews = ((0, 1 / 5), (2 / 3, 4 / 5))
     flows = [_flow(number, skews if number > 3 else (), 1, seed) for number in range(1, 6)]
     dual, fws = _cumulative(flows, DUAL), _cumulative(flows, FWS)
@@ -105,7 +98,9 @@ def _policies(seed: int) -> Findings:
     yield Row("FWS: all flows draw level", level, 360, "steps", CLOSE, if_missed=_FEW_DISKS)
 
 
+@experiment("lexas-weights", f"{SOURCE}, section 5.1, Figure 10", fitted=_FITTED)
 def _weighted(seed: int) -> Findings:
+    """Weighted shares of 64 disks, despite hot spots."""
     weights = (0.1, 0.2, 0.3, 0.4)
     later = Random(seed).uniform(0.7, 0.8)
     skews = ((), (), ((0, 0.05),), ((0, 0.05), (later, later + 0.01)))
@@ -123,23 +118,3 @@ def _weighted(seed: int) -> Findings:
     settled = farthest_from_one(over_due(_reaches(counts[3], 1)))
     label = "in the end: the worst flow over its share"
     yield equal(label, settled, "Each nears its share.", _FEW_DISKS)
-
-
-EXPERIMENTS = (
-    Experiment(
-        "lexas-skew",
-        "After a skewed phase, DUaL shares equally at once and FWS makes up the loss",
-        f"{SOURCE}, section 5.1, Figures 8 and 9",
-        (),
-        _policies,
-        fitted=_FITTED,
-    ),
-    Experiment(
-        "lexas-weights",
-        "Weighted shares of 64 disks, despite hot spots",
-        f"{SOURCE}, section 5.1, Figure 10",
-        (),
-        _weighted,
-        fitted=_FITTED,
-    ),
-)

@@ -1,21 +1,13 @@
 """Section 4.4: the capacity that nesting saves."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 from gemdisk.agreements.capacity import need_of_agreements
 from gemdisk.agreements.deriving import derive
-from gemdisk.experiments.base import (
-    CLOSE,
-    MS,
-    ROUGH,
-    Experiment,
-    Figure,
-    Findings,
-    Points,
-    Row,
-    above,
-)
+from gemdisk.experiments.base import MS, Figure, Findings, Points, Row, experiment
+from gemdisk.experiments.claims import CLOSE, ROUGH, above
 from gemdisk.experiments.nested_qos import SCHEDULERS, SOURCE
 from gemdisk.experiments.nested_qos.traffic import bursty, client, percent_on_time, server
 from gemdisk.experiments.running import serve
@@ -38,7 +30,9 @@ def _arrivals(trace: str, seed: str) -> list[int]:
     return bursty(_RATES[trace], _SECONDS, _BIAS, _SLOTS, f"{seed} {trace}")
 
 
+@experiment("nested-qos-capacity", f"{SOURCE}, sections 3.2.3 and 4.4, Figure 4.8", fitted=_FITTED)
 def _single(seed: int) -> Findings:
+    """The capacity that a derived agreement needs, against one deadline for all."""
     savings: dict[str, list[tuple[float, float]]] = {trace: [] for trace in _RATES}
     lines: dict[str, list[tuple[float, float]]] = {}
     for trace in _RATES:
@@ -80,55 +74,29 @@ def _on_time(
 
 
 def _capacity_for(percent: float, line: Points) -> float:
-    """Between the capacities tried, or the nearest of them."""
+    """The capacity that gives this percentage: between those tried, or the nearest of them."""
     for (low, below), (high, reached) in pairwise(line):
         if below < percent <= reached:
             return low + (high - low) * (percent - below) / (reached - below)
     return line[0][0] if line[0][1] >= percent else line[-1][0]
 
 
+@experiment(
+    "nested-qos-multiplexing", f"{SOURCE}, section 4.4, Figure 4.9", seeds=5, fitted=_FITTED
+)
 def _multiplexed(seed: int) -> Findings:
+    """Deadlines met against capacity, for bursty workloads that share a server."""
     axes = ("capacity, IOPS", "% of deadlines met")
     lines = _on_time(_SIMILAR, (2000, 2500, 3000, 3500, 4000, 5000, 6000), seed)
     yield Figure("Figure 4.9(a): two Exchange workloads", *axes, lines)
     for scheduler, met, needed in zip(SCHEDULERS, (80, 40, 22), (2500, 3500, 4000), strict=True):
         tolerance = CLOSE if scheduler == "nested-qos" else ROUGH
-        yield Row(
-            f"{scheduler}: on time at 2,000 IOPS",
-            lines[scheduler][0][1],
-            met,
-            "%",
-            tolerance,
-            if_missed=_UNLIKE,
-        )
-        ours = _capacity_for(90, lines[scheduler])
-        label = f"{scheduler}: capacity for 90%"
-        yield Row(
-            label, ours, needed, "IOPS", tolerance, if_missed=_UNLIKE, fitted=scheduler == "wf2q"
-        )
+        row = partial(Row, tolerance=tolerance, if_missed=_UNLIKE)
+        yield row(f"{scheduler}: on time at 2,000 IOPS", lines[scheduler][0][1], met, "%")
+        ours, is_fitted = _capacity_for(90, lines[scheduler]), scheduler == "wf2q"
+        yield row(f"{scheduler}: capacity for 90%", ours, needed, "IOPS", fitted=is_fitted)
     lines = _on_time(_DISSIMILAR, (3000, 4000, 5000, 6000) if seed == 0 else (3000,), seed)
     yield Figure("Figure 4.9(b): five unlike workloads", *axes, lines)
     nested, *others = (lines[scheduler][0][1] for scheduler in SCHEDULERS)
     label = "five workloads at 3,000 IOPS: nested-qos on time over the next best"
     yield above(label, nested / max(others), 1, "The thesis says that the order is the same.")
-
-
-EXPERIMENTS = (
-    Experiment(
-        "nested-qos-capacity",
-        "The capacity that a derived agreement needs, against one deadline for all",
-        f"{SOURCE}, sections 3.2.3 and 4.4, Figure 4.8",
-        (),
-        _single,
-        fitted=_FITTED,
-    ),
-    Experiment(
-        "nested-qos-multiplexing",
-        "Deadlines met against capacity, for bursty workloads that share a server",
-        f"{SOURCE}, section 4.4, Figure 4.9",
-        (),
-        _multiplexed,
-        seeds=5,
-        fitted=_FITTED,
-    ),
-)

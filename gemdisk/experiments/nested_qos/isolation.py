@@ -1,6 +1,7 @@
 """Sections 4.2, 4.3 and 4.5: how many requests a burst makes late, on a server of fixed speed."""
 
-from gemdisk.experiments.base import CLOSE, Experiment, Figure, Findings, Row
+from gemdisk.experiments.base import Figure, Findings, Row, experiment
+from gemdisk.experiments.claims import CLOSE
 from gemdisk.experiments.nested_qos import SCHEDULERS, SOURCE
 from gemdisk.experiments.nested_qos.traffic import (
     bursty,
@@ -30,7 +31,9 @@ _BEYOND_ENVELOPE = (
 )
 
 
+@experiment("nested-qos-violation", f"{SOURCE}, sections 4.2 and 4.3", _VIOLATION)
 def _violation(seed: int) -> Findings:
+    """Deadlines met at equal capacity when a client bursts."""
     stand_in = "The thesis replays traces that we lack; ours are Poisson arrivals at their rates."
     isolated = "The thesis says that W2 is unaffected, and keeps at least 90%."
     spread, in_time = {}, {}
@@ -45,7 +48,14 @@ def _violation(seed: int) -> Findings:
     yield Figure("Figure 4.7: W1 over time", "seconds", "mean latency, ms", in_time, "y")
 
 
+@experiment(
+    "nested-qos-prototype",
+    f"{SOURCE}, section 4.5",
+    fitted=f"The drive's {_DRIVE_IOPS} IOPS, to pClock's 27%. The thesis says about 100.",
+)
 def _prototype(seed: int) -> Findings:
+    """Requests done within 20 ms on one drive, for one workload and for two."""
+
     def prxy(slowed: int, second_ms: int) -> Flow:
         arrivals = bursty(300 / slowed, _SECONDS, _PRXY_BIAS, _SLOTS, f"{seed} prxy")
         return client("prxy", arrivals, [(2, 100, 20), (3, 110, second_ms), (5, 120, 1000)])
@@ -58,14 +68,8 @@ def _prototype(seed: int) -> Findings:
         alone[scheduler] = serve(Script([prxy(3, 100)], disk), scheduler, seed)["prxy"]
         for name, own in serve(Script([prxy(4, 200), proj], disk), scheduler, seed).items():
             together[f"{scheduler}, {name}"] = own
-    yield Row(
-        "alone: nested-qos",
-        percent_on_time(alone["nested-qos"]),
-        76,
-        "%",
-        CLOSE,
-        if_missed=_STAND_IN,
-    )
+    ours = percent_on_time(alone["nested-qos"])
+    yield Row("alone: nested-qos", ours, 76, "%", CLOSE, if_missed=_STAND_IN)
     yield Row("alone: pclock", percent_on_time(alone["pclock"]), 27, "%", fitted=True)
     for name, why in (("prxy", _STAND_IN), ("proj", _BEYOND_ENVELOPE)):
         ours = percent_on_time(together[f"nested-qos, {name}"])
@@ -74,22 +78,3 @@ def _prototype(seed: int) -> Findings:
     yield Row("together: pclock", ours, 20, "%", if_missed=_STAND_IN, bound="below")
     for title, served in (("Figure 4.11: prxy alone", alone), ("Figure 4.14: together", together)):
         yield Figure(title, *_AXES, {name: distribution(own) for name, own in served.items()}, "x")
-
-
-EXPERIMENTS = (
-    Experiment(
-        "nested-qos-violation",
-        "Deadlines met at equal capacity when a client bursts",
-        f"{SOURCE}, sections 4.2 and 4.3",
-        (_VIOLATION,),
-        _violation,
-    ),
-    Experiment(
-        "nested-qos-prototype",
-        "Requests done within 20 ms on one drive, for one workload and for two",
-        f"{SOURCE}, section 4.5",
-        (),
-        _prototype,
-        fitted=f"The drive's {_DRIVE_IOPS} IOPS, to pClock's 27%. The thesis says about 100.",
-    ),
-)

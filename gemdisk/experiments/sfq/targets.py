@@ -1,6 +1,7 @@
 """Sections 5.1 and 5.4: a light on/off client with a response-time target, beside a heavy one."""
 
-from gemdisk.experiments.base import CLOSE, MS, Experiment, Figure, Findings, Row, above
+from gemdisk.experiments.base import MS, Figure, Findings, Row, experiment
+from gemdisk.experiments.claims import CLOSE, above
 from gemdisk.experiments.running import latency_over_time, mean_latency_ms, serve, workload
 from gemdisk.experiments.sfq import FITTED, SOURCE
 
@@ -13,7 +14,9 @@ _EQUAL_WINDOWS = (
 )
 
 
+@experiment("fsfq-isolation", f"{SOURCE}, section 5.1, Figures 3 and 4", _ON_OFF, fitted=FITTED)
 def _isolation(seed: int) -> Findings:
+    """Shares isolate an on/off client from overload, and deadlines do not."""
     lines = {}
     for scheduler in ("fsfq-d", "rw:depth=8", "edf"):
         requests = serve(workload(_ON_OFF), scheduler, seed)["on-off"]
@@ -32,7 +35,9 @@ def _isolation(seed: int) -> Findings:
     yield Figure("Figures 3 and 4: the on/off client", *_AXES, lines, "y")
 
 
+@experiment("fsfq-targets", f"{SOURCE}, section 5.4, Figure 8", _TARGETS, fitted=FITTED)
 def _targets(seed: int) -> Findings:
+    """Response-time targets, met by steering the weights and D."""
     met = "The paper says that both clients meet their targets. The targets are ours."
     lines = {}
     for name, requests in sorted(serve(workload(_TARGETS), "fsfq-d:targets=on", seed).items()):
@@ -43,23 +48,3 @@ def _targets(seed: int) -> Findings:
     lines["on-off, without targets"] = latency_over_time(unsteered)
     yield Row("on-off client's, without targets", mean_latency_ms(unsteered, 0, 60), None, "ms")
     yield Figure("Figure 8: FSFQ(D) with targets", *_AXES, lines, "y")
-
-
-EXPERIMENTS = (
-    Experiment(
-        "fsfq-isolation",
-        "Shares isolate an on/off client from overload, and deadlines do not",
-        f"{SOURCE}, section 5.1, Figures 3 and 4",
-        (_ON_OFF,),
-        _isolation,
-        fitted=FITTED,
-    ),
-    Experiment(
-        "fsfq-targets",
-        "Response-time targets, met by steering the weights and D",
-        f"{SOURCE}, section 5.4, Figure 8",
-        (_TARGETS,),
-        _targets,
-        fitted=FITTED,
-    ),
-)

@@ -2,7 +2,8 @@
 
 from functools import cache
 
-from gemdisk.experiments.base import CLOSE, Experiment, Figure, Findings, Row, above, equal
+from gemdisk.experiments.base import Figure, Findings, Row, experiment
+from gemdisk.experiments.claims import CLOSE, above, equal
 from gemdisk.experiments.running import mean_latency_ms, serve, workload
 from gemdisk.experiments.sfq import FITTED, SOURCE
 
@@ -13,7 +14,10 @@ _OVERLOAD, _FLOOD = _RISING[-2:]
 _AXES = ("both clients' requests a second", "client 1's mean latency, ms")
 
 
+@experiment("fsfq-weights", f"{SOURCE}, section 5.2, Figures 5 and 6", _TWO, fitted=FITTED)
 def _weights(seed: int) -> Findings:
+    """What a weight does for a client's latency as another overloads the server."""
+
     @cache
     def latency(name: str, rate: int, weight: int, total: int = _FLOOD) -> tuple[float, float]:
         return _latencies(f"{name}:depth=8", rate, weight, total, seed)
@@ -47,7 +51,9 @@ def _weights(seed: int) -> Findings:
         yield Figure(f"Figures 5 and 6: client 1 sends {rate} a second", *_AXES, lines)
 
 
+@experiment("fsfq-depth", f"{SOURCE}, section 5.3, Figure 7", _TWO, fitted=FITTED)
 def _depth(seed: int) -> Findings:
+    """What D does to a client's latency under overload."""
     larger = "The paper says that a larger D raises client 1's latency."
     lines = {}
     for name in ("fsfq-d", "rw"):
@@ -71,23 +77,3 @@ def _latencies(
     clients = {"client-1": {"rate": rate, "weight": weight}, "client-2": {"rate": total - rate}}
     served = serve(workload(_TWO, clients), scheduler, seed)
     return mean_latency_ms(served["client-1"], 1, 15), mean_latency_ms(served["client-2"], 1, 15)
-
-
-EXPERIMENTS = (
-    Experiment(
-        "fsfq-weights",
-        "What a weight does for a client's latency as another overloads the server",
-        f"{SOURCE}, section 5.2, Figures 5 and 6",
-        (_TWO,),
-        _weights,
-        fitted=FITTED,
-    ),
-    Experiment(
-        "fsfq-depth",
-        "What D does to a client's latency under overload",
-        f"{SOURCE}, section 5.3, Figure 7",
-        (_TWO,),
-        _depth,
-        fitted=FITTED,
-    ),
-)

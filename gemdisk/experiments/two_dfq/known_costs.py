@@ -6,8 +6,9 @@ from itertools import accumulate
 from statistics import fmean, pstdev
 
 from gemdisk.core.request import Request
-from gemdisk.experiments.base import MS, ROUGH, SECOND, Experiment, Figure, Findings, Row, above
-from gemdisk.experiments.running import serve, workload
+from gemdisk.experiments.base import MS, SECOND, Figure, Findings, Row, experiment
+from gemdisk.experiments.claims import ROUGH, above
+from gemdisk.experiments.running import cumulative, serve, workload
 from gemdisk.experiments.two_dfq import SOURCE, STAND_IN
 from gemdisk.simulation.inputs import WorkloadInput
 
@@ -62,11 +63,13 @@ def _over_time(title: str, runs: dict[str, Lags]) -> Figure:
     return Figure(title, *_AXES, lines)
 
 
-def _expensive(seed: int, counts: Sequence[int] = (25, 50, 75)) -> Findings:
+@experiment("2dfq-expensive", f"{SOURCE}, section 6.1.1, Figure 8", _EXPENSIVE)
+def _expensive(seed: int) -> Findings:
+    """Smooth service for small requests among expensive ones."""
     plotted = "The small tenants' deviation of lag. The paper has only a plot."
     tenfold = "The paper says an order of magnitude, and gives no figure."
     lines: dict[str, list[tuple[float, float]]] = {name: [] for name in ("2dfq", *_BASELINES)}
-    for count in counts:
+    for count in (25, 50, 75):
         mix = workload(_EXPENSIVE, {"small": {"count": 100 - count}, "large": {"count": count}})
         runs = {name: _lags(mix, name, 16, 100_000, seed) for name in lines}
         for name, lags in runs.items():
@@ -83,15 +86,16 @@ def _expensive(seed: int, counts: Sequence[int] = (25, 50, 75)) -> Findings:
     yield Figure("Figure 8(c): the small tenants' lag", "expensive tenants", "deviation, s", lines)
 
 
+@experiment("2dfq-tenants", f"{SOURCE}, section 6.1.2, Figures 9 and 10", _TENANTS)
 def _tenants(seed: int) -> Findings:
+    """Smooth service among 250 tenants whose costs span four orders of magnitude."""
     runs = {name: _lags(workload(_TENANTS), name, 32, 1e6, seed) for name in ("2dfq", *_BASELINES)}
     claim = f"{STAND_IN} We judge its claim of one to two orders of magnitude."
     for name, paper in zip(_BASELINES, (100, 50), strict=True):
         gain = _deviation(runs[name]) / _deviation(runs["2dfq"])
         note = f"{claim} It has {paper} times."
-        yield above(
-            f"the cheapest quarter's deviation of lag: {name} over 2dfq", gain, 10, note, _OWN_STEPS
-        )
+        label = f"the cheapest quarter's deviation of lag: {name} over 2dfq"
+        yield above(label, gain, 10, note, _OWN_STEPS)
     ranges = {
         name: [(2**6 * 4**n, max(lags[f"t{n}"]) - min(lags[f"t{n}"])) for n in range(1, 8)]
         for name, lags in runs.items()
@@ -102,32 +106,6 @@ def _tenants(seed: int) -> Findings:
         if name in _BASELINES:
             yield above(f"{label} over 2dfq", ours / ranges["2dfq"][0][1], 10, claim)
     yield _over_time("Figure 9(a): a small tenant", runs)
-    spreads = {
-        name: [
-            (each, 100 * rank / len(lags))
-            for rank, each in enumerate(sorted(map(pstdev, lags.values())), 1)
-        ]
-        for name, lags in runs.items()
-    }
-    yield Figure(
-        "Figure 10, left: all tenants", "deviation of lag, s", "% of tenants", spreads, "x"
-    )
+    lines = {name: cumulative(list(map(pstdev, lags.values()))) for name, lags in runs.items()}
+    yield Figure("Figure 10, left: all tenants", "deviation of lag, s", "% of tenants", lines, "x")
     yield Figure("Figure 10, right: t1 to t7", "cost of a request", "range of lag, s", ranges, "xy")
-
-
-EXPERIMENTS = (
-    Experiment(
-        "2dfq-expensive",
-        "Smooth service for small requests among expensive ones",
-        f"{SOURCE}, section 6.1.1, Figure 8",
-        (_EXPENSIVE,),
-        _expensive,
-    ),
-    Experiment(
-        "2dfq-tenants",
-        "Smooth service among 250 tenants whose costs span four orders of magnitude",
-        f"{SOURCE}, section 6.1.2, Figures 9 and 10",
-        (_TENANTS,),
-        _tenants,
-    ),
-)

@@ -6,7 +6,8 @@ from statistics import median, pstdev
 from typing import Any
 
 from gemdisk.core.request import Request
-from gemdisk.experiments.base import MS, SECOND, Experiment, Figure, Findings, Row, above
+from gemdisk.experiments.base import MS, SECOND, Figure, Findings, Row, experiment
+from gemdisk.experiments.claims import above
 from gemdisk.experiments.running import latency_ms, serve, workload
 from gemdisk.experiments.two_dfq import SOURCE, STAND_IN
 
@@ -15,7 +16,7 @@ _OURS, _BASELINES = "2dfq-e", ("wfq-e", "wf2q-e")
 _CLASSES = ("small", "medium", "large", "expensive")
 _START_NS, _END_NS = 16 * SECOND, 20 * SECOND  # of T1
 _SHARE = 32e6 / 300 / SECOND  # a tenant's, in sectors a nanosecond
-_SUITE = 7  # mixes, each with a seed of its own; the paper has 150
+_SUITE = 7  # mixes, as the title says, each with a seed of its own; the paper has 150
 _FITTED = "T1's even arrivals, to its like latencies under 2DFQ-E and WFQ-E at 0% unpredictable."
 _SPIKE = "The paper's T1 has brief spikes too, and one can set the percentile of our short run."
 _UNBLOCKED = (
@@ -52,7 +53,11 @@ def _lag_deviation(requests: Sequence[Request]) -> float:
     )
 
 
+@experiment(
+    "2dfq-unpredictable", f"{SOURCE}, section 6.2.1, Figures 11 and 12", _WORKLOAD, fitted=_FITTED
+)
 def _unpredictable(seed: int) -> Findings:
+    """A small, steady tenant as more of the others become unpredictable."""
     runs = {}
     for percent in (0, 33, 66) if seed == 0 else (0, 66):  # 33 is only plotted
         changes = {name: {"count": 3 * (100 - percent) // 4} for name in _CLASSES}
@@ -79,7 +84,9 @@ def _unpredictable(seed: int) -> Findings:
     yield Figure("Figure 12: T1", "% of tenants unpredictable", "99th percentile, ms", lines, "y")
 
 
+@experiment("2dfq-suite", f"{SOURCE}, section 6.2.2, Figure 13", _WORKLOAD, seeds=1, fitted=_FITTED)
 def _suite(seed: int) -> Findings:
+    """The same tenant in 7 random mixes of threads, load and tenants."""
     gains: dict[str, list[float]] = {name: [] for name in _BASELINES}
     for mix in range(seed * _SUITE, (seed + 1) * _SUITE):
         random = Random(mix)
@@ -105,24 +112,3 @@ def _suite(seed: int) -> Findings:
     yield Figure(
         "Figure 13(a): 2DFQ-E's gain for T1", "mixes, in order of gain", "times", lines, "y"
     )
-
-
-EXPERIMENTS = (
-    Experiment(
-        "2dfq-unpredictable",
-        "A small, steady tenant as more of the others become unpredictable",
-        f"{SOURCE}, section 6.2.1, Figures 11 and 12",
-        (_WORKLOAD,),
-        _unpredictable,
-        fitted=_FITTED,
-    ),
-    Experiment(
-        "2dfq-suite",
-        f"The same tenant in {_SUITE} random mixes of threads, load and tenants",
-        f"{SOURCE}, section 6.2.2, Figure 13",
-        (_WORKLOAD,),
-        _suite,
-        seeds=1,
-        fitted=_FITTED,
-    ),
-)

@@ -4,8 +4,9 @@ import shutil
 import pytest
 
 from gemdisk.experiments import lexas, tables
-from gemdisk.experiments.base import WORKLOADS, CannotRun, Experiment, Figure, Outcome, Row, above
+from gemdisk.experiments.base import WORKLOADS, CannotRun, Experiment, Figure, Outcome, Row
 from gemdisk.experiments.catalog import all_experiments, find_experiments
+from gemdisk.experiments.claims import above
 from tests.gemdisk.cli.running import gemdisk
 
 RELEASED = (

@@ -2,16 +2,11 @@
 
 import pytest
 
-from gemdisk.experiments.base import SECOND, Row
-from gemdisk.experiments.catalog import all_experiments
+from gemdisk.experiments.base import SECOND
 from gemdisk.experiments.nested_qos.traffic import bursty
 from gemdisk.experiments.running import workload
 from gemdisk.experiments.two_dfq import known_costs, unknown_costs
-
-
-def rows_of(name, seed=1):  # only seed 0 makes the runs that just the plots need
-    findings = all_experiments()[name].measure(seed)
-    return {each.label: each for each in findings if isinstance(each, Row)}
+from tests.gemdisk.experiments.pins import pinned_rows
 
 
 @pytest.mark.parametrize(
@@ -29,18 +24,18 @@ def rows_of(name, seed=1):  # only seed 0 makes the runs that just the plots nee
     ],
 )
 def test_rows_match_unless_they_have_a_reason_of_their_own(name):
-    plain = [row for row in rows_of(name).values() if not row.if_missed]
+    plain = [row for row in pinned_rows(name).values() if not row.if_missed]
     assert {row.matches for row in plain} - {None} == {True}
 
 
 def test_the_targets_are_met_only_by_steering():
-    heavy, light, unsteered = rows_of("fsfq-targets").values()
+    heavy, light, unsteered = pinned_rows("fsfq-targets").values()
     assert heavy.matches and light.matches
     assert unsteered.ours > 2 * light.paper
 
 
 def test_nested_qos_keeps_more_deadlines_than_pclock_on_bursty_traffic():
-    rows = rows_of("nested-qos-prototype")
+    rows = pinned_rows("nested-qos-prototype")
     assert rows["alone: nested-qos"].ours > 2 * rows["alone: pclock"].ours
 
 

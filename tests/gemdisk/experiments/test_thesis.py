@@ -8,13 +8,13 @@ from gemdisk.core.request import Request
 from gemdisk.experiments import bfq, emulation, qfq
 from gemdisk.experiments.base import SECOND
 from gemdisk.experiments.bfq import servers
-from gemdisk.experiments.catalog import all_experiments
+from tests.gemdisk.experiments.pins import pinned_rows
 from tests.live_support import needs_fuse
 
 
 @pytest.mark.parametrize("name", ["bfq-throughput", "bfq-bandwidth", "bfq-weights"])
 def test_readers_match_the_thesis_unless_a_row_has_a_reason_of_its_own(name):
-    rows = all_experiments()[name].run().rows
+    rows = pinned_rows(name).values()
     plain = [row for row in rows if not row.if_missed]
     assert [row.label for row in plain if row.matches is False] == []
     assert all(row in plain for row in rows if row.label.startswith("bfq"))
@@ -28,33 +28,33 @@ def test_bfq_serves_the_web_at_the_thesis_rate_and_within_its_latency():
 
 
 def test_an_elevator_spoils_the_first_few_movies():
-    audience = servers._Audience()
-    bfq.watch("bfq/video.toml", "clook", on_run=audience.read_done)
-    assert 1 <= audience.playing() <= 3  # the thesis has 1.8 ± 1.16
+    log = servers._PlaybackLog()
+    bfq.watch("bfq/video.toml", "clook", on_run=log.read_done)
+    assert 1 <= log.playing() <= 3  # the thesis has 1.8 ± 1.16
 
 
 def test_movies_are_counted_when_the_starved_read_became_late():
-    audience = servers._Audience()
+    log = servers._PlaybackLog()
     first, second = Application(0, "movie-1"), Application(1, "movie-2")
-    assert not audience.read_done(first, "", 8, 0, 3 * SECOND)  # a slow start is no loss
-    assert not audience.read_done(second, "", 8, 15 * SECOND, 16 * SECOND)
-    assert audience.read_done(first, "", 8, 4 * SECOND, 20 * SECOND)
-    assert audience.playing() == 1
+    assert not log.read_done(first, "", 8, 0, 3 * SECOND)  # a slow start is no loss
+    assert not log.read_done(second, "", 8, 15 * SECOND, 16 * SECOND)
+    assert log.read_done(first, "", 8, 4 * SECOND, 20 * SECOND)
+    assert log.playing() == 1
 
 
 def test_the_last_five_seconds_end_at_the_loss():
-    audience, movie = servers._Audience(), Application(0, "movie-1")
+    log, movie = servers._PlaybackLog(), Application(0, "movie-1")
     for second in range(1, 21):
         request = Request(movie, 0, "read", 0, 2048 if second <= 10 else 8)
         request.complete_ns = second * SECOND
-        audience.request_done(request)
-    audience.read_done(movie, "", 8, 0, SECOND)
-    assert audience.read_done(movie, "", 8, 9 * SECOND, 20 * SECOND)
-    assert audience.last_rate() == 1
+        log.request_done(request)
+    log.read_done(movie, "", 8, 0, SECOND)
+    assert log.read_done(movie, "", 8, 9 * SECOND, 20 * SECOND)
+    assert log.last_rate() == 1
 
 
 def test_each_larger_budget_moves_more():
-    *curve, gain, _ = all_experiments()["bfq-budget"].run().rows
+    *curve, gain, _ = pinned_rows("bfq-budget").values()
     assert gain.matches and curve[-1].ours > 1.5 * curve[0].ours
 
 
