@@ -3,18 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from gemdisk.agreements.classes import Levels, classify, find_parties
+from gemdisk.agreements.classes import Levels, LevelShare, classify, find_parties
 from gemdisk.core.units import format_duration
 from gemdisk.errors import GemdiskError
 from gemdisk.traces.records import Trace
 
 
 @dataclass
-class LevelAudit:
-    burst: float
-    rate: float
-    deadline_ns: int
-    requests: int = 0  # whose strictest level this is
+class LevelAudit(LevelShare):
     late: int = 0
     worst_latency_ns: int = 0
     first_late_ns: int | None = None  # its arrival

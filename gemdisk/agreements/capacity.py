@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gemdisk.agreements.classes import Levels, Party, classify, find_parties
+from gemdisk.agreements.classes import Levels, LevelShare, Party, classify, find_parties
 from gemdisk.errors import GemdiskError
 from gemdisk.traces.records import Trace
 from schedulers.deadlines.token_buckets import SECOND
@@ -29,20 +29,12 @@ class Need:
     preemptive_iops: float  # the thesis's figure; nothing less can do
 
 
-@dataclass(frozen=True)
-class LevelShare:
-    burst: float
-    rate: float
-    deadline_ns: int
-    requests: int  # whose strictest level this is
-
-
-@dataclass(frozen=True)
+@dataclass
 class PartyShares:
     name: str
     requests: int
     levels: list[LevelShare]
-    outside: int
+    outside: int = 0
 
 
 @dataclass(frozen=True)
@@ -59,26 +51,23 @@ def find_capacity(
     parties = find_parties(trace, agreements, derived)
     if trace.last_arrival_ns > _LAST_ARRIVAL_NS:
         raise GemdiskError(f"{trace.name} lasts over a century; check --time-unit")
-    counts = {index: [0] * (len(party.levels) + 1) for index, party in parties.items()}
+    shares = {
+        index: PartyShares(party.label, 0, [LevelShare(*level) for level in party.levels])
+        for index, party in parties.items()
+    }
     nested: dict[int, array[int]] = defaultdict(lambda: array("q"))  # arrivals, by deadline
     single: dict[int, array[int]] = defaultdict(lambda: array("q"))
     for record, level in classify(trace, parties):
-        levels = parties[record.app].levels
-        counts[record.app][level] += 1
-        single[levels[0][2]].append(record.time_ns)
-        if level < len(levels):
-            nested[levels[level][2]].append(record.time_ns)
-    shares = [
-        PartyShares(
-            party.label,
-            sum(counts[index]),
-            [LevelShare(*level, n) for level, n in zip(party.levels, counts[index], strict=False)],
-            counts[index][-1],
-        )
-        for index, party in parties.items()
-    ]
+        party = shares[record.app]
+        party.requests += 1
+        single[party.levels[0].deadline_ns].append(record.time_ns)
+        if level < len(party.levels):
+            party.levels[level].requests += 1
+            nested[party.levels[level].deadline_ns].append(record.time_ns)
+        else:
+            party.outside += 1
     return Capacity(
-        shares,
+        list(shares.values()),
         need_of_agreements(party.levels for party in parties.values()),
         need_of_arrivals(nested, trace.requests),
         need_of_arrivals(single, trace.requests),

@@ -26,6 +26,14 @@ class Party:
     levels: Levels
 
 
+@dataclass
+class LevelShare:
+    burst: float
+    rate: float
+    deadline_ns: int
+    requests: int = 0  # whose strictest level this is
+
+
 def parse_agreements(options: Iterable[str]) -> dict[str, Levels]:
     return parse_named(options, "--agreement", parse_agreement, "10/100/5ms+50/200/50ms")
 

@@ -34,7 +34,7 @@ def build_image(
     """`programs` come from this machine. `files` go in /job, where `main.sh` is run."""
     unpacked, root = folder / "unpacked", folder / "root"
     for package in (kernel_package or _fetch(_kernel(), cache), _fetch("busybox-static", cache)):
-        _run(["dpkg-deb", "--extract", package, unpacked])
+        run(["dpkg-deb", "--extract", package, unpacked])
     kernel = _find(unpacked, "vmlinuz-*")
     busybox = _find(unpacked, "bin/busybox")
     _copy(busybox, root / "bin/busybox")
@@ -47,7 +47,7 @@ def build_image(
         (root / "job" / name).write_text(text)
     initramfs = folder / "initramfs"
     names = "".join(f"{path.relative_to(root)}\n" for path in sorted(root.rglob("*")))
-    _run([busybox, "cpio", "-o", "-H", "newc", "-F", initramfs], root, names)
+    run([busybox, "cpio", "-o", "-H", "newc", "-F", initramfs], root, names)
     return Image(kernel, initramfs)
 
 
@@ -58,20 +58,27 @@ def locate(program: str) -> str:
     return path
 
 
-def _run(command: Sequence[str | Path], folder: Path | None = None, given: str = "") -> str:
-    program = locate(str(command[0]))
+def run(
+    command: Sequence[str | Path],
+    folder: Path | None = None,
+    given: str = "",
+    timeout: float | None = None,
+    title: str = "",
+) -> str:
+    """The command's output. If it fails, the error names it by `title`, or else in full."""
+    located = [locate(str(command[0])), *command[1:]]
     done = subprocess.run(
-        [program, *command[1:]], cwd=folder, input=given, capture_output=True, text=True
+        located, cwd=folder, input=given, capture_output=True, text=True, timeout=timeout
     )
     if done.returncode:
-        raise GemdiskError(f"{' '.join(map(str, command))} failed: {done.stderr.strip()}")
+        raise GemdiskError(f"{title or ' '.join(map(str, command))} failed: {done.stderr.strip()}")
     return done.stdout
 
 
 def _kernel() -> str:
-    known = _run(["apt-cache", "pkgnames", "linux-image-"]).split()
+    known = run(["apt-cache", "pkgnames", "linux-image-"]).split()
     for package in _KERNEL_PACKAGES:
-        listing = _run(["apt-cache", "depends", package]) if package in known else ""
+        listing = run(["apt-cache", "depends", package]) if package in known else ""
         if found := re.search(r"Depends: (linux-image-\S+)", listing):
             return found[1]
     raise GemdiskError("apt has no kernel for the guest; run apt-get update, or give --kernel")
@@ -83,7 +90,7 @@ def _fetch(package: str, cache: Path) -> Path:
         partial = cache / f"{package}.partial"
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True)
-        _run(["apt-get", "download", package], partial)
+        run(["apt-get", "download", package], partial)
         partial.rename(folder)
     return _find(folder, "*.deb")
 

@@ -6,7 +6,6 @@ machine's kernel does the work where it can; a guest does where it lacks the sch
 
 import hashlib
 import os
-import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,8 +17,8 @@ from typing import Final
 import click
 
 import gemdisk
-from gemdisk import GemdiskError, LiveDisk
-from linux_oracle.image import build_image
+from gemdisk import LiveDisk
+from linux_oracle.image import build_image, run
 from linux_oracle.machine import kvm_boots, run_guest
 from linux_oracle.mixes import LARGEST_KIB, Drive, Mix
 
@@ -62,15 +61,8 @@ class Kernel:
             # itself is left the loop driver's 128, and its requests wait in order in our `fifo`.
             depth = f"echo {mix.drive.depth} >$queue/nr_requests" if scheduler != "none" else ""
             script = _script(scheduler, mix, disk.path.name, "job.fio", depth)
-            done = subprocess.run(
-                ["sh", "-ec", script],
-                cwd=folder,
-                capture_output=True,
-                text=True,
-                timeout=mix.seconds + _FIO_SLACK_SECONDS,
-            )
-            if done.returncode:
-                raise GemdiskError(f"{mix.title} failed under {scheduler}: {done.stderr.strip()}")
+            limit, title = mix.seconds + _FIO_SLACK_SECONDS, f"{mix.title} under {scheduler}"
+            run(["sh", "-ec", script], Path(folder), timeout=limit, title=title)
 
     def _in_guest(self, scheduler: str, drive: Drive, mixes: Sequence[Mix]) -> None:
         click.echo(f"Linux's {scheduler} in a guest: {len(mixes)} mixes ({drive.title})", err=True)

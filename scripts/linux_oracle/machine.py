@@ -1,4 +1,4 @@
-"""Boots the guest in QEMU, with no network, and collects what its script prints."""
+"""Boots the guest in QEMU, with no network, and sees that its script finishes."""
 
 import os
 import subprocess
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Final
 
 from gemdisk import GemdiskError
-from linux_oracle.image import Image, locate
+from linux_oracle.image import Image, locate, run
 
 QEMU: Final = "qemu-system-x86_64"
 _KERNEL_ARGUMENTS: Final = (
@@ -34,29 +34,21 @@ def kvm_boots(image: Image) -> bool:
     return b"Unable to mount root" in done.stdout
 
 
-def run_guest(
-    image: Image, drives: Sequence[Path], kvm: bool, seconds: float, depth: int, cpus: int = 1
-) -> list[str]:
-    """The script's output. The drives, /dev/vda and so on, take `depth` requests at a time."""
+def run_guest(image: Image, drives: Sequence[Path], kvm: bool, seconds: float, depth: int) -> None:
+    """The drives, /dev/vda and so on, take `depth` requests at a time."""
     console, results = (image.initramfs.with_name(name) for name in ("console", "results"))
-    command = [*_command(image, kvm), "-smp", str(cpus), "-initrd", str(image.initramfs)]
+    command = [*_command(image, kvm), "-smp", "1", "-initrd", str(image.initramfs)]
     command += ["-append", f"{_KERNEL_ARGUMENTS} virtio_blk.queue_depth={depth}"]
     command += ["-serial", f"file:{console}", "-serial", f"file:{results}"]
     for index, drive in enumerate(drives):
         command += ["-drive", f"file={drive},id=d{index},if=none,format=raw,cache=none,aio=native"]
         command += ["-device", f"virtio-blk-pci,drive=d{index},num-queues=1,request-merging=off"]
     try:
-        done = subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=seconds
-        )
+        run(command, timeout=seconds, title=QEMU)
     except subprocess.TimeoutExpired:
         raise _failure(f"did not finish in {seconds:.0f} s", console) from None
-    if done.returncode:
-        raise GemdiskError(f"{QEMU} failed: {done.stderr.strip()}")
-    lines = results.read_text().splitlines()
-    if lines[-1:] != ["finished"]:
+    if results.read_text().splitlines()[-1:] != ["finished"]:
         raise _failure("stopped early", console)
-    return lines[:-1]
 
 
 def _command(image: Image, kvm: bool) -> list[str]:
