@@ -54,7 +54,7 @@ class BudgetLimits:
 
 
 class RateSampler:
-    """It gathers service into samples, and moves the rate a part of the way to each."""
+    """A sampler gathers service into samples, and moves the rate a part of the way to each."""
 
     def __init__(self, limits: BudgetLimits, sample_ns: int, rise: float, fall: float) -> None:
         self._limits = limits

@@ -13,7 +13,7 @@ SECOND: Final = 1_000_000_000
 
 
 class EnvelopeScheduler(Scheduler):
-    """Its parameters complete a promise that is only a deadline, or only a reservation."""
+    """The parameters complete a promise that is only a deadline, or only a reservation."""
 
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter(
@@ -40,7 +40,7 @@ class EnvelopeScheduler(Scheduler):
         self._default_deadline = deadline
 
     def levels_of(self, app: Application) -> Sequence[tuple[float, float, int]]:
-        """Its agreement; else one level from its deadline or reservation; else none."""
+        """The application's agreement; else one level from its deadline or reservation, if any."""
         if app.agreement or not (app.deadline_ns or app.reservation):
             return app.agreement
         rate = app.reservation or self._default_rate

@@ -20,7 +20,7 @@ T_WAIT: Final = Parameter("t_wait", "duration", 4_000_000, "idling for a synchro
 
 
 class IdlingElevator(Scheduler):
-    """It serves batches in C-LOOK order. A subclass says which requests form the next one."""
+    """An elevator that serves batches in C-LOOK order. A subclass forms the batches."""
 
     def __init__(self, device: Device, t_wait: int) -> None:
         super().__init__(device)

@@ -35,7 +35,7 @@ class _Direction:
         self.checked_at = 0
 
     def take_expired(self, now: int) -> Request | None:
-        """It looks once an expiry period, or a backlog of old requests would undo the elevator."""
+        """Look only once an expiry period, or a backlog of old requests would undo the sweep."""
         if now - self.checked_at < self.expire:
             return None
         self.checked_at = now

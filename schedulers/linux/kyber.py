@@ -93,7 +93,7 @@ class _Domain:
 
 
 class Kyber(Scheduler):
-    summary: ClassVar[str] = "BudgetLimits the depth of reads and of writes to meet latency targets"
+    summary: ClassVar[str] = "Limits the depth of reads and of writes to meet latency targets"
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("read_lat_nsec", "duration", 2_000_000, "target for reads", unit="ns"),
         Parameter("write_lat_nsec", "duration", 10_000_000, "target for writes", unit="ns"),

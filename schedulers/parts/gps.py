@@ -20,7 +20,7 @@ class _Backlog:
 
 
 class Gps:
-    """It holds state only for applications that are backlogged in it, so it needs no `forget`."""
+    """The server keeps state only for applications backlogged in it, so it needs no `forget`."""
 
     def __init__(self) -> None:
         self.virtual_time = 0.0

@@ -20,7 +20,7 @@ def is_parallel(device: Device) -> bool:
 
 
 class DriveSharing:
-    """It hears of the arrival and completion of every read and write."""
+    """The decision rests on the arrival and completion of every read and write."""
 
     def __init__(self, device: Device, wait_ns: int) -> None:
         self._parallel = is_parallel(device)

@@ -41,7 +41,7 @@ class _History:
 
 
 class ThinkTimes:
-    """It hears of every arrival and completion, flushes and discards included."""
+    """The think times learnt from every arrival and completion, flushes and discards included."""
 
     def __init__(self, wait_ns: int) -> None:
         self._wait_ns = wait_ns

@@ -101,7 +101,7 @@ def _web_rows(seed: int) -> Iterator[Row]:
 
 
 class _PlaybackLog:
-    """It ends the run when 1% of the last five seconds' reads outlast the playback buffer."""
+    """The run ends when 1% of the last five seconds' reads outlast the playback buffer."""
 
     def __init__(self) -> None:
         self._began_ns: dict[int, int] = {}  # a movie starts to play when its first data comes
