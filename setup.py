@@ -33,11 +33,12 @@ CLOCK_LIBRARY = Extension(
 HOT_MODULES = {
     "schedulers": "base elevators/clook elevators/fifo elevators/sstf",
     "schedulers/parts": "sector_queue timeline",
-    "schedulers/budgets": "bfq classes flushes limits peak_rate raising shortcut slow_turns turns",
-    "schedulers/waiting": "crowding habits handovers overlap patience",
+    "schedulers/budgets": "bfq classes core direct_issue flushes limits queues raising thesis "
+    "timed variant",
+    "schedulers/waiting": "interference io_context sharing think_times",
     "schedulers/linux": "block_layer kyber mq_deadline none",
-    "schedulers/linux/bfq": "bursts census charges cooperation injection queues raising rate "
-    "scheduler tree wakers",
+    "schedulers/linux/bfq": "bursts charges cooperation device_load injection queues raising "
+    "rate scheduler tree wakers",
     "disk_models": "base constant faults streams tail",
     "disk_models/rotating": "controller drive firmware layout mechanism read_cache seek "
     "write_cache zones",
@@ -45,11 +46,12 @@ HOT_MODULES = {
     "disk_models/shingled": "cache drive",
     "disk_models/volume": "drive limit",
     "gemdisk/core": "applications cgroups engine histogram limits merging request tally throttle",
-    "fuse_fs": "file_io transfers writeback kernel/calls kernel/session kernel/usual_costs "
-    "ext4/mounted/postponed space/extents",
+    "fuse_fs": "file_io open_files permissions syncs timing transfers space/extents",
+    "fuse_fs/kernel": "calls channel dispatch requests session",
+    "gemdisk/fs_models": "dirty usual_costs waiting plain/timing plain/writeback",
     "gemdisk/clocks": "activity real shared_page skipping stealing",
-    "gemdisk/daemon": "driver io_priority main overhead processes recorder stages/call "
-    "stages/newcomers stages/priorities",
+    "gemdisk/daemon": "driver io_priority main overhead present processes recorder "
+    "stages/call stages/newcomers stages/priorities",
     "gemdisk/simulation": "driver",
     "gemdisk/traces": "records spool writer formats/lines formats/tables",
     "gemdisk/workloads": "access arrivals distributions event_loop kernel programs readahead "

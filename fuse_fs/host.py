@@ -5,10 +5,18 @@ it back when the drive has finished. So a handler never blocks, and needs no loc
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Final, Protocol
 
 # ("read" | "write" | "flush" | "discard", first sector, sector count)
 Access = tuple[str, int, int]
+Done = Callable[[int], None]  # takes 0 or an errno
+Work = Callable[[], None]  # a store call that may block, for another thread
+
+FLUSH: Final = (("flush", 0, 0),)
+
+
+def ignore(error: int) -> None:
+    """The `Done` of something that nobody waits for."""
 
 
 class StoreError(Exception):
@@ -20,8 +28,8 @@ class CallWatcher(Protocol):
 
     def arrived(self, thread: int) -> None: ...
 
-    def answering(self, thread: int, usual_cost_ns: int) -> None:
-        """The answer is about to leave. The cost is that of such a call on a real file system."""
+    def answering(self, thread: int, operation: str, size: int) -> None:
+        """The answer is about to leave. `size` is that of a read or a write."""
 
 
 class Host(Protocol):
@@ -46,15 +54,15 @@ class Host(Protocol):
         self,
         caller: object | None,
         accesses: Sequence[Access],
-        done: Callable[[int], None],
-        work: Callable[[], None] | None = None,
+        done: Done,
+        work: Work | None = None,
         sync: bool = True,
     ) -> None:
         """Send all `accesses` to the drive at once, while `work` runs on another thread.
 
         `done` is called on the loop's thread, possibly before this returns, when both have
-        finished: with 0, the errno of an OSError from `work`, or the drive's errno. `work` is for
-        store calls that may block. `sync` is false for write-back that nobody waits for.
+        finished: with 0, the errno of an OSError from `work`, or the drive's errno. `sync` is
+        false for write-back that nobody waits for.
         """
 
     def probe(self, reply: Callable[[bytes], None]) -> None:

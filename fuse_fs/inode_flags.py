@@ -2,10 +2,12 @@
 
 import errno
 import stat
+from collections.abc import Callable
 from struct import Struct
 from typing import Any, Final
 
 from fuse_fs.kernel.calls import Call
+from fuse_fs.kernel.replies import IOCTL
 from fuse_fs.nodes import APPEND_ONLY, IMMUTABLE, PROTECTED, SYNCHRONOUS, Node, refusal
 from fuse_fs.stores.base import Store
 
@@ -43,10 +45,15 @@ def first_flags(mode: int, parent_flags: int) -> int:
 
 
 class InodeFlags:
-    def __init__(self, store: Store[Any]) -> None:
+    def __init__(self, store: Store[Any], refuse_if_outlived: Callable[[int], None]) -> None:
         self._store = store
+        self._refuse_if_outlived = refuse_if_outlived
 
-    def ioctl(self, call: Call, node_id: int, command: int, given: bytes, room: int) -> None:
+    def ioctl(
+        self, call: Call, node_id: int, number: int, command: int, given: bytes, room: int
+    ) -> None:
+        # A hidden call names no handle, so the clock library's `syncfs` tests its own with this.
+        self._refuse_if_outlived(number)
         node = self._store.nodes[node_id]
         command &= 0xFFFF
         answer = b""
@@ -66,7 +73,7 @@ class InodeFlags:
             self._set(call, node, self._store.get_flags(node) & ~sum(_IN_FSXATTR) | translated)
         else:
             raise refusal(errno.ENOTTY)
-        call.ioctl_result(answer)
+        call.data(IOCTL + answer)
 
     def _set(self, call: Call, node: Node, flags: int) -> None:
         changed = flags ^ self._store.get_flags(node)
@@ -78,4 +85,4 @@ class InodeFlags:
         if changed and flags & ~changed & IMMUTABLE:
             raise refusal(errno.EPERM)
         self._store.set_flags(node, flags)
-        call.expire_attributes(node)
+        call.channel.expire_attributes(node.id)

@@ -3,25 +3,50 @@
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from fuse_fs.commit_count import CommitCount
+from fuse_fs.file_io import FileIO
 from fuse_fs.host import Host, StoreError
-from fuse_fs.names import PATHLESS_STORES, Cuts
+from fuse_fs.image import ImageFile
+from fuse_fs.inode_flags import InodeFlags
+from fuse_fs.kernel.channel import Channel
+from fuse_fs.kernel.dispatch import Dispatcher
+from fuse_fs.names import PATHLESS_STORES
+from fuse_fs.namespace import Namespace
 from fuse_fs.nodes import SECTOR, block_floor
+from fuse_fs.open_files import OpenFiles
 from fuse_fs.probe import Probe
 from fuse_fs.requirements import missing
-from fuse_fs.space.placement import Placement
 from fuse_fs.stores.base import Store
 from fuse_fs.stores.memory import MemoryStore
+from fuse_fs.stores.raw_image import open_image
+from fuse_fs.syncs import Syncs
+from fuse_fs.timing import TimingModel
+from fuse_fs.xattrs import Xattrs
 
-if TYPE_CHECKING:
-    from fuse_fs.kernel.session import Session
-    from fuse_fs.power.live.supply import Supply
-    from fuse_fs.power.live.wiring import Power
+ModelMaker = Callable[[Host, Store[Any], Channel], TimingModel]
+
+
+class FileSystem:
+    """The handlers of a mount with files, over one store and one timing model."""
+
+    def __init__(self, model: TimingModel) -> None:
+        self.model = model
+        self.store = model.store
+        self.files = files = OpenFiles(model)
+        self.names = names = Namespace(files)
+        self.syncs = syncs = Syncs(files, names)
+        self.servers = (
+            *(files, names, syncs),
+            *(
+                FileIO(files, syncs),
+                Xattrs(files),
+                InodeFlags(model.store, files.refuse_if_outlived),
+            ),
+        )
 
 
 class Served:
@@ -29,99 +54,59 @@ class Served:
 
     def __init__(
         self,
-        session: "Session",
-        probe: Probe,
-        resources: ExitStack,
-        drain: Callable[[Callable[[], None]], None],
+        host: Host,
+        mountpoint: str,
+        channel: Channel,
+        servers: Sequence[object],
+        source: str,
+        allow_other: bool,
     ) -> None:
-        self._session = session
-        self.probe = probe
-        self._resources = resources
-        self.fd = session.fd
-        self.serve = session.serve
-        self.watch_calls = session.watch_calls
-        self.drain = drain  # writes all dirty ranges through the host, then calls back
-        self.image_had_data = False
-        self.commits = CommitCount()
-        self.store: Store[Any] | None = None  # of a mount with files
-        self.power: Power | None = None  # of a mount with files
-        self.supply: Supply | None = None
+        from fuse_fs.kernel.session import Session
+
+        self.channel = channel
+        self.probe = Probe(host)
+        dispatcher = Dispatcher(channel, servers, self.probe)
+        self._session = Session(mountpoint, channel, dispatcher, source, allow_other)
+        self.fd = self._session.fd
+        self.serve = self._session.serve
+        self.listen = dispatcher.listen
+        self.resources = ExitStack()  # released after the unmounting
+        self.file_system: FileSystem | None = None  # one of these two is set
+        self.image: ImageFile | None = None
         self.warnings: list[str] = []  # what the user should know of this mount
 
     @property
     def ended(self) -> bool:
         return self._session.ended
 
-    @property
-    def probing(self) -> bool:
-        """Whether PROBE_NAME can be looked up."""
-        return self.probe.enabled
-
-    @probing.setter
-    def probing(self, enabled: bool) -> None:
-        self.probe.enabled = enabled
-
     def close(self) -> None:
         """Unmount if need be, then save and release the store. Harmless to repeat."""
         self._session.close()
-        self._resources.close()
+        self.resources.close()
 
 
 def mount_files(
     host: Host,
     mountpoint: str | os.PathLike[str],
+    make_model: ModelMaker,
     *,
     source: str,
     store: str | os.PathLike[str] = "memory",
-    placement: str = "packed",
-    strict: bool = False,
     allow_other: bool = False,
-    seed: int = 0,
-    cuts: Cuts = "unasked",
-    like: str | None = None,
-    cache: int | None = None,
 ) -> Served:
     capacity = block_floor(host.capacity * SECTOR)
     if not capacity:
         raise StoreError("the disk is smaller than one 4 KiB block; choose a larger one")
-    rules = Placement(placement, capacity)
     mountpoint, store = _checked(mountpoint, store)
-
-    from fuse_fs.file_io import FileIO
-    from fuse_fs.inode_flags import InodeFlags
-    from fuse_fs.kernel.page_cache import KernelCache
-    from fuse_fs.kernel.session import Session
-    from fuse_fs.namespace import Namespace
-    from fuse_fs.power.live.supply import budget_for
-    from fuse_fs.power.live.wiring import Power
-    from fuse_fs.space.allocator import Allocator
-    from fuse_fs.xattrs import Xattrs
-
     with ExitStack() as resources:
         with _store_errors(store):
             tree = _open_store(host, store, capacity, allow_other)
         resources.callback(tree.close)
-        allocator = Allocator(capacity, rules, tree, seed)
-        kernel_cache = KernelCache()
-        trio: tuple[FileIO, Namespace, Xattrs]
-        if like:
-            from fuse_fs.ext4.mounted.wiring import ext4_servers
-
-            trio = ext4_servers(host, tree, allocator, kernel_cache, cache, seed)
-        else:
-            files = FileIO(host, tree, allocator, strict)
-            trio = files, Namespace(host, tree, allocator, files), Xattrs(tree, allocator, files)
-        budget = None if cuts == "recorded" else budget_for(cuts, store)
-        power = Power(host, tree, allocator, trio, kernel_cache, like, budget)
-        resources.callback(power.close)
-        servers = (*trio, InodeFlags(tree), power.witness)
-        probe = Probe(host)
-        session = Session(mountpoint, servers, probe, source, allow_other)
-        served = Served(session, probe, resources.pop_all(), trio[0].drain)
-    session.share_with(kernel_cache)
-    served.commits, served.store = trio[0].commits, tree
-    served.power, served.supply = power, power.undo_log
-    if strict and not session.can_map_direct_files:
+        channel = Channel()
+        file_system = FileSystem(make_model(host, tree, channel))
+        served = Served(host, mountpoint, channel, file_system.servers, source, allow_other)
+        served.file_system, served.resources = file_system, resources.pop_all()
+    if file_system.model.bypasses_cache and not channel.can_map_direct_files:
         served.warnings.append(
             "in strict mode a shared mmap fails with ENODEV, because Linux before 6.6 cannot map "
             "a file that bypasses its cache; leave strict mode off for programs that need one"
@@ -135,27 +120,15 @@ def mount_image(
     *,
     source: str,
     store: str | os.PathLike[str] = "memory",
-    cuts: Cuts = "unasked",
 ) -> Served:
     mountpoint, store = _checked(mountpoint, store)
-
-    from fuse_fs.image import ImageFile
-    from fuse_fs.kernel.session import Session
-    from fuse_fs.power.live.drive_cache import DriveCache
-    from fuse_fs.power.live.supply import budget_for
-    from fuse_fs.stores.raw_image import open_image
-
     with ExitStack() as resources:
         with _store_errors(store):
-            image = open_image(store, host.capacity * SECTOR)
-        resources.callback(image.content.close)
-        probe = Probe(host)
-        cache = DriveCache(image.content, 0 if store == "none" else budget_for(cuts, store))
-        session = Session(
-            mountpoint, [ImageFile(host, image, cache)], probe, source, allow_other=False
-        )
-        served = Served(session, probe, resources.pop_all(), lambda done: done())
-    served.image_had_data, served.supply = image.had_data, cache
+            raw = open_image(store, host.capacity * SECTOR)
+        resources.callback(raw.content.close)
+        image = ImageFile(host, raw)
+        served = Served(host, mountpoint, Channel(), [image], source, allow_other=False)
+        served.image, served.resources = image, resources.pop_all()
     return served
 
 

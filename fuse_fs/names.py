@@ -7,7 +7,7 @@ from typing import Final, Literal
 IMAGE_NAME: Final = "disk.img"
 # Reading an attribute of this name, with more after it, is a call that FUSE itself lacks. The
 # kernel checks no rights for it, and other file systems refuse it. The clock library spells it too.
-ORDER_XATTR: Final = "system.gemdisk."
+HIDDEN_CALL_XATTR: Final = "system.gemdisk."
 PATHLESS_STORES: Final = ("memory", "none")
 PROBE_NAME: Final = ".gemdisk-probe"
 STORE_FOLDER_NAME: Final = ".gemdisk"  # holds a folder store's extent map

@@ -1,27 +1,34 @@
-"""Names and attributes. Without a model of a file system, none of this reaches the drive.
+"""Names and attributes.
 
 The kernel has already checked permissions, and that a name exists, is free, or has the right type.
 """
 
 import errno
 import stat
-from typing import Any
 
-from fuse_fs.file_io import FileIO
-from fuse_fs.host import Host
+from fuse_fs.kernel import replies
 from fuse_fs.kernel.calls import Call
-from fuse_fs.nodes import IMMUTABLE, NAME_MAX, NOW, PROTECTED, Changes, Listed, Node, refusal
-from fuse_fs.space.allocator import Allocator
-from fuse_fs.stores.base import EXCHANGE, NO_REPLACE, NewNode, Store
+from fuse_fs.nodes import (
+    IMMUTABLE,
+    NAME_MAX,
+    NOW,
+    PROTECTED,
+    Changes,
+    Listed,
+    Node,
+    refusal,
+)
+from fuse_fs.open_files import OpenFiles
+from fuse_fs.stores.base import EXCHANGE, NO_REPLACE, NewNode
 
 
 class Namespace:
-    def __init__(self, host: Host, store: Store[Any], allocator: Allocator, files: FileIO) -> None:
-        self._host = host
-        self._store = store
-        self._nodes: dict[int, Node] = store.nodes
-        self._allocator = allocator
+    def __init__(self, files: OpenFiles) -> None:
         self._files = files
+        self._model = model = files.model
+        self._store = model.store
+        self._nodes: dict[int, Node] = model.store.nodes
+        self._valid_seconds = model.store.valid_seconds
         self._listings: dict[int, tuple[Node, list[Listed]]] = {}
 
     def _introduce(self, node: Node) -> Node:
@@ -30,31 +37,45 @@ class Namespace:
         return node
 
     def _enter(self, call: Call, node: Node) -> None:
-        call.entry(self._introduce(node), self._store.valid_seconds)
+        done = call.then_anyway(call.entry, self._introduce(node), self._valid_seconds)
+        self._model.wait(call.thread, done)
+
+    def _folder_to_change(self, node_id: int) -> Node:
+        folder = self._nodes[node_id]
+        self._model.will_change(folder)
+        return folder
 
     def lookup(self, call: Call, parent: int, name: bytes) -> None:
         if len(name) > NAME_MAX:
             raise refusal(errno.ENAMETOOLONG)
-        self._enter(call, self._store.lookup(self._nodes[parent], name))
+        done = call.then(self._answer_lookup, call, parent, name)
+        self._model.look_up(call.thread, self._nodes[parent], name, done)
 
-    def forget(self, call: Call, node_id: int, count: int) -> None:
-        call.no_reply()
-        node = self._nodes[node_id]
-        node.lookups -= count
-        if node.lookups <= 0:
-            del self._nodes[node_id]
+    def _answer_lookup(self, call: Call, parent: int, name: bytes) -> None:
+        node = self._store.lookup(self._nodes[parent], name)
+        call.entry(self._introduce(node), self._valid_seconds)
+
+    def forget(self, call: Call, counts: list[tuple[int, int]]) -> None:
+        for node_id, count in counts:
+            if (node := self._nodes.get(node_id)) is not None:
+                node.lookups -= count
+                if node.lookups <= 0:
+                    del self._nodes[node_id]
+                    self._model.forgotten(node)
 
     def getattr(self, call: Call, node_id: int) -> None:
         node = self._nodes[node_id]
-        self._store.refresh(node)
-        call.attributes(node, self._store.valid_seconds)
+        self._model.examine(call.thread, node, call.then(self._describe, call, node))
 
-    def statx(self, call: Call, node_id: int) -> None:
-        """The kernel sends this in place of `getattr` when the birth time is wanted."""
-        node = self._nodes[node_id]
+    statx = getattr  # the kernel sends it when the birth time is wanted
+
+    def _describe(self, call: Call, node: Node) -> None:
         self._store.refresh(node)
-        self._store.find_birth(node)
-        call.statx(node, self._store.valid_seconds)
+        if call.operation == "statx":
+            self._store.find_birth(node)
+            call.statx(node, self._valid_seconds)
+        else:
+            call.attributes(node, self._valid_seconds)
 
     def setattr(self, call: Call, node_id: int, changes: Changes, drop_privileges: bool) -> None:
         node = self._nodes[node_id]
@@ -68,13 +89,18 @@ class Namespace:
                 self._files.let_go(node)
         if drop_privileges and changes.mode is None and node.mode != node.mode_without_privileges():
             changes = changes._replace(mode=node.mode_without_privileges())
-        now = self._host.wall_ns()
+        now = self._model.host.wall_ns()
         if changes.atime == NOW:
             changes = changes._replace(atime=now)
         if changes.mtime == NOW:
             changes = changes._replace(mtime=now)
         self._store.change(node, changes)
-        call.attributes(node, self._store.valid_seconds)
+        self._model.changed(node)
+        done = call.then_anyway(call.attributes, node, self._valid_seconds)
+        if changes.size is None:
+            self._model.wait(call.thread, done)
+        else:
+            self._model.truncate(call.thread, node, done)
 
     def _make(
         self,
@@ -85,7 +111,8 @@ class Namespace:
         device: int = 0,
         target: bytes = b"",
     ) -> Node:
-        parent = self._nodes[parent_id]
+        parent = self._folder_to_change(parent_id)
+        self._model.require_room(for_folder=stat.S_ISDIR(mode))
         gid = call.gid
         if parent.mode & stat.S_ISGID:
             gid = parent.gid
@@ -95,7 +122,7 @@ class Namespace:
         node: Node = (
             store.make_unnamed(parent, new) if name is None else store.make(parent, name, new)
         )
-        self._files.commits.made(node)
+        self._model.made(parent, name, node)
         return node
 
     def mknod(self, call: Call, parent: int, name: bytes, mode: int, device: int) -> None:
@@ -107,69 +134,90 @@ class Namespace:
     def symlink(self, call: Call, parent: int, name: bytes, target: bytes) -> None:
         self._enter(call, self._make(call, parent, name, stat.S_IFLNK | 0o777, target=target))
 
-    def create(self, call: Call, parent: int, name: bytes | None, mode: int, flags: int) -> None:
+    def create(self, call: Call, parent: int, name: bytes | None, flags: int, mode: int) -> None:
         node = self._make(call, parent, name, stat.S_IFREG | mode)
         self._files.acquire(node, writable=True, new=True)
         handle, direct, _ = self._files.new_handle(call, node, flags)
-        call.created(self._introduce(node), self._store.valid_seconds, handle, direct)
+        answer = (self._introduce(node), self._valid_seconds, handle, direct)
+        self._model.wait(call.thread, call.then_anyway(call.created, *answer))
 
-    tmpfile = create  # with no name
+    def tmpfile(self, call: Call, parent: int, flags: int, mode: int) -> None:
+        self.create(call, parent, None, flags, mode)
 
     def readlink(self, call: Call, node_id: int) -> None:
         call.data(self._store.target(self._nodes[node_id]))
 
-    def link(self, call: Call, node_id: int, parent: int, name: bytes) -> None:
-        node = self._nodes[node_id]
+    def link(self, call: Call, parent: int, name: bytes, node_id: int) -> None:
+        folder, node = self._folder_to_change(parent), self._nodes[node_id]
+        self._model.require_room(for_folder=False)
         if not node.links and not node.opens:  # an O_TMPFILE, whose data went when it was closed
             raise refusal(errno.ENOENT)
-        self._files.commits.named()
-        self._store.link(node, self._nodes[parent], name)
+        self._store.link(node, folder, name)
+        self._model.linked(folder, name, node)
         self._enter(call, node)
 
     def unlink(self, call: Call, parent: int, name: bytes) -> None:
-        self._files.commits.named()
-        self._files.delete_if_unused(self._store.remove(self._nodes[parent], name))
-        call.finish()
+        folder = self._folder_to_change(parent)
+        node = self._store.remove(folder, name)
+        self._model.unlinked(folder, name, node)
+        self._files.delete_if_unused(node, call.thread, call.then_anyway(call.finish))
 
     rmdir = unlink
 
     def rename(
-        self, call: Call, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int
+        self, call: Call, parent: int, name: bytes, new_name: bytes, new_parent: int, flags: int = 0
     ) -> None:
-        if replaced := self._rename(parent, name, new_parent, new_name, flags):
-            self._files.delete_if_unused(replaced)
-        call.finish()
-
-    def _rename(
-        self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int
-    ) -> Node | None:
         if flags & ~(NO_REPLACE | EXCHANGE):
             raise refusal(errno.EINVAL)
-        self._files.commits.named()
-        nodes = self._nodes
-        return self._store.rename(nodes[parent], name, nodes[new_parent], new_name, flags)
+        model, store, done = self._model, self._store, call.then_anyway(call.finish)
+        folder, new_folder = self._folder_to_change(parent), self._folder_to_change(new_parent)
+        node, other = store.lookup(folder, name), store.find(new_folder, new_name)
+        if other is None:
+            model.require_room(for_folder=False)
+        replaced = store.rename(folder, name, new_folder, new_name, flags)
+        if node is not other:
+            if other is not None:
+                model.unlinked(new_folder, new_name, other)
+            model.unlinked(folder, name, node)
+            model.linked(new_folder, new_name, node)
+            if other is not None and flags & EXCHANGE:
+                model.linked(folder, name, other)
+            elif other is not None:
+                model.replaced_by(call.thread, node)
+        if replaced:
+            self._files.delete_if_unused(replaced, call.thread, done)
+        else:
+            model.wait(call.thread, done)
 
     def opendir(self, call: Call, node_id: int) -> None:
-        self._files.commits.listed(self._nodes[node_id])
         number = next(self._files.numbers)
         self._listings[number] = (self._nodes[node_id], [])
         call.opened(number)
 
-    def readdir(self, call: Call, number: int, room: int, offset: int) -> None:
-        """Lists a snapshot, so that deleting entries on the way skips none."""
-        node, entries = self._listings[number]
-        if not offset or not entries:
-            entries[:] = self._entries(node)
-        call.listing(entries, offset, room)
+    def folder_to_sync(self, number: int) -> Node:
+        self._files.refuse_if_outlived(number)
+        return self._listings[number][0]
 
-    def _entries(self, folder: Node) -> list[Listed]:
-        return self._store.entries(folder)
+    def readdir(self, call: Call, number: int, offset: int, room: int) -> None:
+        folder, done = self._listings[number][0], call.then(self._list, call, number, offset, room)
+        if not offset and folder.links:
+            self._model.list_folder(call.thread, folder, done)
+        else:
+            done(0)
+
+    def _list(self, call: Call, number: int, offset: int, room: int) -> None:
+        """Lists a snapshot, so that deleting entries on the way skips none."""
+        folder, entries = self._listings[number]
+        if not offset or not entries:
+            found = self._store.entries(folder)
+            entries[:] = found[:2] + self._model.in_listing_order(found[2:])
+        call.listing(entries, offset, room)
 
     def releasedir(self, call: Call, number: int) -> None:
         del self._listings[number]
         call.finish()
 
     def statfs(self, call: Call, node_id: int) -> None:
-        free = self._allocator.available
-        total = max(self._allocator.capacity - self._allocator.overhead, 0)
-        call.space(total, free, min(free, self._store.room()))
+        space = self._model.space
+        usable = min(space.available, self._store.room())
+        call.data(replies.space(max(space.capacity - space.overhead, 0), space.available, usable))

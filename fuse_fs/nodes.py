@@ -55,6 +55,7 @@ class Node:
         self.content = _NO_CONTENT
         self.extents = ExtentMap()
         self.home: int | None = None  # the place on the disk that the user chose for it
+        self.last_seen = (0, -1)  # its time and size in the store when it was last closed
         self.write_error = 0  # from write-back, kept for the next fsync
 
     def sectors(self) -> int:
@@ -67,6 +68,29 @@ class Node:
     def mode_without_privileges(self) -> int:
         """Set-group-id without group execution is no privilege, and stays."""
         return self.mode & ~(stat.S_ISUID | (stat.S_ISGID if self.mode & stat.S_IXGRP else 0))
+
+
+class Handle:
+    """One opening of a file."""
+
+    def __init__(self, node: Node, opener: object | None, flags: int, direct: bool) -> None:
+        self.node = node
+        self.opener = opener
+        self.direct = direct  # the kernel's page cache is bypassed
+        self.is_writable = flags & os.O_ACCMODE != os.O_RDONLY
+        self.is_mappable = flags & os.O_ACCMODE == os.O_RDWR  # for writing
+        self.appends_only = bool(node.flags & APPEND_ONLY)  # chattr +a spares earlier handles
+
+    def syncs_itself(self, flags: int) -> bool:
+        """Whether a write with these flags is synchronous, and the kernel sends no fsync for it."""
+        return self.direct if flags & os.O_DSYNC else bool(self.node.flags & SYNCHRONOUS)
+
+
+class Handles(dict[int, Handle]):
+    """The open files, by the number that the kernel has for each."""
+
+    def __missing__(self, number: int) -> Handle:
+        raise refusal(errno.EIO)  # a power cut has closed it
 
 
 class OutlivedError(OSError):

@@ -106,7 +106,7 @@ def _fix_for(complaint: str) -> str:
 
 
 def missing() -> list[str]:
-    """Each thing that stands in the way of a mount, with its fix."""
+    """Lists each thing that stands in the way of a mount, with its fix."""
     problems = []
     if not os.path.exists(DEVICE):
         problems.append(

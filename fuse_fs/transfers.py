@@ -1,33 +1,24 @@
-"""Steps that the file system and the image file share."""
+"""The bytes of one read, for the file system and the image file alike."""
 
-from collections.abc import Sequence
-from typing import Final
-
-from fuse_fs.host import Access, Host
+from fuse_fs.host import Work
 from fuse_fs.kernel.calls import Call
 from fuse_fs.stores.content import Content
 
-FLUSH: Final = (("flush", 0, 0),)
 
+class Fetch:
+    def __init__(self, call: Call, content: Content, offset: int, size: int) -> None:
+        self._call = call
+        self._content = content
+        self._offset = offset
+        self._size = size
+        self._data = content.read_at_once(offset, size)
 
-def submit_read(
-    host: Host,
-    call: Call,
-    caller: object | None,
-    accesses: Sequence[Access],
-    content: Content,
-    offset: int,
-    size: int,
-) -> None:
-    """Fetch the bytes while the drive works, and answer when both are done."""
-    data = content.read_at_once(offset, size)
-    if data is None:
-        fetched: list[bytes] = []
-        done = call.then(lambda: call.data(fetched[0]))
-        host.submit(caller, accesses, done, lambda: fetched.append(content.read(offset, size)))
-    elif accesses:
-        host.submit(
-            caller, accesses, lambda error: call.finish(error) if error else call.data(data)
-        )
-    else:
-        call.data(data)
+    def work(self) -> Work | None:
+        """What another thread must do first, if the bytes were not at hand."""
+        return self._read if self._data is None else None
+
+    def _read(self) -> None:
+        self._data = self._content.read(self._offset, self._size)
+
+    def answer(self, error: int) -> None:
+        self._call.data(b"" if error else self._data or b"", error)

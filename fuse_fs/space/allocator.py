@@ -11,7 +11,7 @@ import random
 from collections.abc import Callable
 from typing import Any, Final
 
-from fuse_fs.nodes import BLOCK, Node, block_floor, refusal
+from fuse_fs.nodes import BLOCK, SECTOR, Node, block_floor, refusal
 from fuse_fs.space.extents import END, Extent, ExtentMap
 from fuse_fs.space.free_space import FreeSpace
 from fuse_fs.space.placement import Placement
@@ -22,12 +22,65 @@ _LARGEST_WINDOW: Final = 1 << 26
 _LARGEST_KEPT_HOLE: Final = 1 << 30  # a hole up to this size keeps its room on the disk
 
 
-class Allocator:
-    def __init__(self, capacity: int, placement: Placement, store: Store[Any], seed: int) -> None:
-        self.capacity = capacity
+class Space:
+    """Counts the blocks that files take, for a model that places them itself."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity  # bytes
         # A modelled file system keeps some bytes for itself, and takes more for its metadata.
         self.overhead = 0
         self.metadata_bytes: Callable[[], int] = lambda: 0
+        self._used = 0
+
+    @property
+    def available(self) -> int:
+        return max(self.balance, 0)
+
+    @property
+    def balance(self) -> int:
+        """This is below zero if metadata has eaten into the overhead."""
+        return self._unused() - self.overhead - self.metadata_bytes()
+
+    def _unused(self) -> int:
+        return self.capacity - self._used
+
+    def allocate(self, node: Node, start: int, end: int) -> int:
+        """Map the blocks of a range. Returns how far that got before the disk was full."""
+        for low, high in node.extents.gaps(start, end):
+            if size := self._affordable(high - low):
+                node.extents.add(low, low + size, low)
+                self._used += size
+            if low + size < high:
+                return low + size
+        return end
+
+    def allocate_all(self, node: Node, start: int, end: int) -> None:
+        needed = sum(high - low for low, high in node.extents.gaps(start, end))
+        if self._affordable(needed) < needed:
+            raise refusal(errno.ENOSPC)
+        self.allocate(node, start, end)
+
+    def _affordable(self, size: int) -> int:
+        return min(size, self.available)
+
+    def release(self, node: Node, start: int = 0, end: int = END) -> None:
+        self._used -= sum(high - low for low, high, _ in node.extents.remove(start, end))
+
+    def close_windows(self, node: Node) -> None:
+        """Give back what was kept for the file to grow into."""
+
+
+def space_for(sectors: int, store: Store[Any]) -> Space:
+    """Where a store keeps its extents for later mounts, they must be real places."""
+    capacity = block_floor(sectors * SECTOR)
+    if store.keeps_extents:
+        return Allocator(capacity, Placement("", capacity), store, seed=0)
+    return Space(capacity)
+
+
+class Allocator(Space):
+    def __init__(self, capacity: int, placement: Placement, store: Store[Any], seed: int) -> None:
+        super().__init__(capacity)
         self._placement = placement
         self._store = store
         self._random = random.Random(seed)
@@ -36,21 +89,14 @@ class Allocator:
         self._reserved = 0
         self._files_placed = store.files_placed()
 
-    @property
-    def available(self) -> int:
-        return max(self.balance, 0)
-
-    @property
-    def balance(self) -> int:
-        """Below zero if metadata has eaten into the overhead."""
-        return self._free.total + self._reserved - self.overhead - self.metadata_bytes()
+    def _unused(self) -> int:
+        return self._free.total + self._reserved
 
     def allocate(self, node: Node, start: int, end: int) -> int:
-        """Map the blocks of a range. Returns how far that got before the disk was full."""
         for low, high in node.extents.gaps(start, end):
             self._store.extents_changed(node)
             while low < high:
-                stop = self._affordable(low, high) if self.overhead else high
+                stop = low + self._affordable(high - low) if self.overhead else high
                 if stop == low:
                     return low
                 reached = self._use_window(node, low, stop)
@@ -59,18 +105,10 @@ class Allocator:
                 low = reached
         return end
 
-    def _affordable(self, start: int, end: int) -> int:
-        if end - start > self.available:
+    def _affordable(self, size: int) -> int:
+        if size > self.available:
             self._give_back(self._store.sweep())
-        return min(end, start + self.available)
-
-    def allocate_all(self, node: Node, start: int, end: int) -> None:
-        needed = sum(high - low for low, high in node.extents.gaps(start, end))
-        if needed > self.available:
-            self._give_back(self._store.sweep())
-        if needed > self.available:
-            raise refusal(errno.ENOSPC)
-        self.allocate(node, start, end)
+        return min(size, self.available)
 
     def release(self, node: Node, start: int = 0, end: int = END) -> None:
         self.close_windows(node)

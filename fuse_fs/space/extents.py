@@ -9,6 +9,7 @@ from sortedcontainers import SortedList
 END: Final = 1 << 63  # past any offset
 _PLAIN_LIST_LIMIT: Final = 8192  # a plain list is quicker until insertions move this many items
 
+Range = tuple[int, int]  # a start, and the place after the last
 Extent = tuple[int, int, int]  # start and end in the file, and place on the disk, all in bytes
 
 
@@ -58,7 +59,7 @@ class ExtentMap:
             found.append((first, min(high, end), place + first - low))
         return found
 
-    def gaps(self, start: int, end: int) -> list[tuple[int, int]]:
+    def gaps(self, start: int, end: int) -> list[Range]:
         found = []
         for low, high, _ in self.pieces(start, end):
             if low > start:

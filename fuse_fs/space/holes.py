@@ -11,7 +11,6 @@ import os
 from typing import Final
 
 from fuse_fs.kernel.calls import Call
-from fuse_fs.kernel.wire import MAX_TRANSFER
 from fuse_fs.nodes import BLOCK, Node, block_ceiling, block_floor
 from fuse_fs.space.extents import END, RangeSet
 
@@ -66,7 +65,13 @@ class Seek:
             return
         self._offset = start
         self._looks += 1
-        self._call.look_at_cache(self._node, block_floor(start), MAX_TRANSFER, self._seen)
+        call = self._call
+        call.channel.look_at_pages(
+            call.id,
+            self._node.id,
+            block_floor(start),
+            lambda pages: call.then(self._seen, pages)(0),
+        )
 
     def _seen(self, pages: bytes) -> None:
         """`pages` ends before the first page that is not cached."""

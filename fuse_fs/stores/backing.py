@@ -148,7 +148,7 @@ class Backing:
         return work
 
     def all_keys(self) -> set[int]:
-        """Of every file in the store. Raises OSError unless it could see them all."""
+        """The key of every file in the store. Raises OSError unless it could see them all."""
 
         def give_up(error: OSError) -> None:
             raise error

@@ -23,9 +23,16 @@ class NewNode(NamedTuple):
 class Store(ABC, Generic[N]):
     nodes: Known[N]  # at first only the root
     valid_seconds: int  # how long the kernel may trust names and attributes
+    keeps_extents = False  # from one mount to the next
 
     @abstractmethod
     def lookup(self, parent: N, name: bytes) -> N: ...
+
+    def find(self, parent: N, name: bytes) -> N | None:
+        try:
+            return self.lookup(parent, name)
+        except FileNotFoundError:
+            return None
 
     @abstractmethod
     def entries(self, folder: N) -> list[Listed]: ...
@@ -98,7 +105,7 @@ class Store(ABC, Generic[N]):
 
     @abstractmethod
     def get_flags(self, node: N) -> int:
-        """Those of lsattr."""
+        """The flags that lsattr shows."""
 
     @abstractmethod
     def set_flags(self, node: N, flags: int) -> None: ...

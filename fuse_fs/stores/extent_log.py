@@ -74,7 +74,7 @@ class ExtentLog:
         self._rewrite_at = 2 * sum(len(each) + 10 for each in self.records.values()) + _SLACK_BYTES
 
     def used_ranges(self, capacity: int) -> list[tuple[int, int]]:
-        """In rising order. A map that does not fit this disk is given up."""
+        """The ranges rise. A map that does not fit this disk is given up."""
         if not any(len(record) % _TRIPLE.size for record in self.records.values()):
             triples = _TRIPLE.iter_unpack(b"".join(self.records.values()))
             used = sorted([(at, at + high - low) for low, high, at in triples if high > low])

@@ -42,6 +42,7 @@ _SAME_CLOCK_NS: Final = 5 * 10**6  # about the grain of a file system's own time
 
 
 class FolderStore(Store[FolderNode]):
+    keeps_extents = True
     valid_seconds = 1  # so that edits from outside show
 
     def __init__(self, host: Host, path: str, capacity: int) -> None:

@@ -75,7 +75,7 @@ def rename(folder: int, name: bytes, new_folder: int, new_name: bytes, flags: in
 
 
 def birth_time(fd: int) -> int | None:
-    """In nanoseconds, or None if the file system or the C library cannot tell."""
+    """The time in nanoseconds, or None if the file system or the C library cannot tell."""
     status = ctypes.create_string_buffer(_STATX.size)
     if not hasattr(_libc, "statx") or _libc.statx(fd, b"", _AT_EMPTY_PATH, _STATX_BIRTH, status):
         return None
@@ -84,7 +84,7 @@ def birth_time(fd: int) -> int | None:
 
 
 def get_flags(fd: int) -> int:
-    """Those of lsattr. A file system that keeps none has none set."""
+    """The flags that lsattr shows. A file system that keeps none has none set."""
     try:
         return int(_FLAGS.unpack_from(fcntl.ioctl(fd, _GET_FLAGS, bytes(8)))[0])
     except OSError:

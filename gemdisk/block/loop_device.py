@@ -87,7 +87,7 @@ def _configure(device: str, image: str) -> None:
 
 
 def detach(device: str, force: bool) -> bool:
-    """False if something holds the device. With `force` it then goes when its holder lets go."""
+    """Returns False if something holds the device. With `force` it then goes once it is free."""
     try:
         with _opened(device, 0 if force else os.O_EXCL) as loop:
             with suppress(OSError):  # its daemon may be dead

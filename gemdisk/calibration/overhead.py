@@ -30,7 +30,7 @@ def find_hit_ns(reader: Reader, random: Random, turn_ns: float) -> float | None:
 def find_read_ahead(
     reader: Reader, random: Random, turn_ns: float, track: int, hit_ns: float
 ) -> int:
-    """In sectors, rounded up. `track` is what the slowest zone streams in one turn."""
+    """The sectors read ahead, rounded up. `track` is what the slowest zone streams in one turn."""
     furthest = min(_FURTHEST_TRACKS * track, reader.capacity // 4)
 
     def reaches(distance: int) -> bool:

@@ -25,7 +25,7 @@ def random_place(reader: Reader, random: Random) -> int:
 
 
 def find_turn_ns(reader: Reader, random: Random, hit_ns: float) -> float | None:
-    """None if nothing rotates. A read faster than `hit_ns` came from the cache."""
+    """Returns None if nothing rotates. A read faster than `hit_ns` came from the cache."""
     for count, passes in _POOLS:
         places = [random_place(reader, random) for _ in range(count)]
         gaps, ends = _gaps_between_misses(reader, random, places, passes, hit_ns)

@@ -54,7 +54,7 @@ def is_runnable(thread: int) -> bool:
 
 
 def processor_use(thread: int) -> tuple[int, int] | None:
-    """For how long a thread has run, and in how many turns, if the kernel keeps count."""
+    """How long a thread has run, and in how many turns, if the kernel keeps count."""
     try:
         used_ns, _, turns = map(int, _read_all(f"/proc/{thread}/schedstat").split())
     except (OSError, ValueError):
@@ -74,7 +74,7 @@ def _state_in(status: bytes) -> int:
 
 
 def _read_all(path: str) -> bytes:
-    """Several times cheaper than a file object."""
+    """This is several times cheaper than a file object."""
     file, text = os.open(path, os.O_RDONLY), b""
     try:
         while part := os.read(file, 4096):

@@ -35,7 +35,7 @@ class _HeadStart:
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class RealClock:
-    """Also the base of the virtual clocks. Times count from the start of the run."""
+    """The real clock, and the base of the virtual ones. Times count from the start of the run."""
 
     virtual = False
 
@@ -84,7 +84,7 @@ class RealClock:
         return now
 
     def lateness(self, delivered_ns: int, due_ns: int) -> int:
-        """By how much the program will find the answer just delivered to be late."""
+        """How late the program will find the answer just delivered to be."""
         return delivered_ns + self._head_start.path_ns - due_ns
 
     def watch(self, process: int, must_follow: bool) -> None:

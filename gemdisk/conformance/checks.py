@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from gemdisk.conformance.run import Run
+from gemdisk.conformance.scenario_run import ScenarioRun
 from gemdisk.conformance.scenarios import SCENARIOS, Scenario
 from gemdisk.core.units import format_duration
 from gemdisk.errors import GemdiskError
@@ -43,12 +43,12 @@ def check(
             return
 
 
-def _start(scenario: Scenario, scheduler: str, disk: str, seed: int) -> Run:
-    return Run(scenario, open_disk(disk, seed), partial(open_scheduler, scheduler), seed)
+def _start(scenario: Scenario, scheduler: str, disk: str, seed: int) -> ScenarioRun:
+    return ScenarioRun(scenario, open_disk(disk, seed), partial(open_scheduler, scheduler), seed)
 
 
-def _try(scenario: Scenario, start: Callable[[], Run]) -> Outcome:
-    runs: list[Run] = []
+def _try(scenario: Scenario, start: Callable[[], ScenarioRun]) -> Outcome:
+    runs: list[ScenarioRun] = []
     problem = None
     try:
         for _ in range(2):

@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from typing import Final
 
-from fuse_fs.power.recording import MOST_BYTES, MOST_CHANGES, Run
-from fuse_fs.power.rules import Model
+from fuse_fs.names import HIDDEN_CALL_XATTR
 from fuse_fs.stores.libc import pidfd_open
 from gemdisk.crashes.checking import end_group, environment
 from gemdisk.crashes.states import Timeline
 from gemdisk.crashes.sync_trap import Held, SyncTrap
+from gemdisk.durability.recording import MOST_BYTES, MOST_CHANGES, RecordedRun
+from gemdisk.durability.rules import Model
 from gemdisk.errors import GemdiskError
 from gemdisk.files.mount_table import sync_file_system
 from gemdisk.holding import signals_held
@@ -52,7 +53,8 @@ def capture(
         runner = stack.enter_context(closing(_Runner(launched, warn)))
         if setup and (status := runner.run("/bin/sh", ["sh", "-c", setup], None)):
             raise GemdiskError(f"--setup ended with status {status}; it must succeed")
-        set_up = runner.sync()
+        runner.sync()
+        set_up = int(launched.session.ask("count_changes")["changes"])
         with open(f"{folder}.printed", "w+b", buffering=0) as printed:
             if status := runner.run(program, command, printed.name):
                 raise GemdiskError(_failure(command, status))
@@ -60,7 +62,7 @@ def capture(
         sync_file_system(folder)  # brings out pages that are still mapped; it makes none durable
         _refuse_if_troubled(launched.session)
         launched.session.ask("save_recording", path=f"{folder}.run")
-    run = Run.load(f"{folder}.run")
+    run = RecordedRun.load(f"{folder}.run")
     os.unlink(f"{folder}.run")
     if run.overflowed:
         raise GemdiskError(
@@ -113,10 +115,9 @@ class _Runner:
             self._session.ask("note_msync", thread=held.thread, mapped=held.mapped)
             (self._in_msync.add if held.mapped else self._in_msync.remove)(held.thread)
 
-    def sync(self) -> int:
-        """Returns the number of changes so far."""
+    def sync(self) -> None:
         sync_file_system(self._folder)
-        return int(self._session.ask("note_sync")["changes"])
+        os.getxattr(self._folder, HIDDEN_CALL_XATTR + "syncfs")
 
     def run(self, program: str, words: Sequence[str], output: str | None) -> int:
         """What it prints goes to our stderr, and to the file `output` if that is given."""

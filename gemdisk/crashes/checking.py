@@ -107,7 +107,7 @@ class Checker:
         return self._finish(self._benches[0])
 
     def until_failure(self, states: Iterator[State]) -> Iterable[tuple[State, Verdict]]:
-        """In their order. After a failure none is started, so that it can be looked at alone."""
+        """Checks states in order. None starts after a failure, so that it is looked at alone."""
         free = self._benches[: self.jobs]
         busy: deque[tuple[Bench, State]] = deque()
         failed = False

@@ -6,11 +6,11 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Final
 
-from fuse_fs.power.changes import ATTRIBUTE, DATA, GROWTH, NAME, SIZE, SYNCS, Change, Span
-from fuse_fs.power.rules import Losses, spread
 from gemdisk.core.wording import counted
 from gemdisk.crashes.checking import Verdict
 from gemdisk.crashes.states import State, Timeline
+from gemdisk.durability.changes import ATTRIBUTE, DATA, GROWTH, NAME, SIZE, SYNCS, Change, Span
+from gemdisk.durability.rules import Losses, spread
 
 _SETTERS: Final = {"mode": "chmod", "uid": "chown", "gid": "chown", "mtime": "utime"}
 _ANY_NUMBER: Final = re.compile(

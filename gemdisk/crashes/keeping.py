@@ -8,10 +8,10 @@ from typing import Annotated, Final
 import msgspec
 
 from fuse_fs.nodes import BLOCK
-from fuse_fs.power.recording import Birth
 from gemdisk.crashes.placing import place_tree
 from gemdisk.crashes.states import State
 from gemdisk.crashes.versions import Layered, Version
+from gemdisk.durability.recording import Birth
 from gemdisk.errors import GemdiskError
 
 VERSION: Final = 1

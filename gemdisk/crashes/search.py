@@ -11,9 +11,9 @@ from random import Random
 from typing import Final, TypeVar
 
 from fuse_fs.nodes import BLOCK, SECTOR
-from fuse_fs.power.changes import DATA, GROWTH, NAME, SYNCS, Change, Span
-from fuse_fs.power.rules import Losses, spread
 from gemdisk.crashes.states import State, Timeline
+from gemdisk.durability.changes import DATA, GROWTH, NAME, SYNCS, Change, Span
+from gemdisk.durability.rules import Losses, spread
 
 Choice = tuple[int, Losses]
 T = TypeVar("T")
@@ -34,7 +34,7 @@ class Search:
         self._seen: set[int] = set()
 
     def states(self, out_of_time: Callable[[], bool]) -> Iterator[State]:
-        """Each once. The first is the end of the run, with nothing lost."""
+        """Each state comes once. The first is the end of the run, with nothing lost."""
         changes = self._timeline.changes
         end = len(changes)
         # Most is at risk, and most has been promised, just before a sync and at the end.

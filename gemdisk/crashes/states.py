@@ -7,17 +7,17 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from fuse_fs.nodes import ROOT_ID
-from fuse_fs.power.changes import ALLOCATION, NAME, SYNCS, Change
-from fuse_fs.power.recording import Run
-from fuse_fs.power.rules import Losses, Model, durable_from, spread
-from fuse_fs.power.steps import as_steps
 from gemdisk.crashes.versions import Lineage, Version
+from gemdisk.durability.changes import ALLOCATION, NAME, SYNCS, Change
+from gemdisk.durability.recording import RecordedRun
+from gemdisk.durability.rules import Losses, Model, durable_from, spread
+from gemdisk.durability.steps import as_steps
 
 
 class Timeline:
     """A run under one model's rules. Its first `set_up` changes are the durable start."""
 
-    def __init__(self, run: Run, set_up: int, output: bytes, model: Model) -> None:
+    def __init__(self, run: RecordedRun, set_up: int, output: bytes, model: Model) -> None:
         self.model = model.remembering()
         self.output = output
         self.changes = as_steps(model, run.changes[set_up:])
@@ -40,7 +40,7 @@ class Timeline:
         self.pending = lru_cache(64)(self._pending)
 
     def _find_ways(self) -> dict[int, set[bytes]]:
-        """For each folder of the set-up, the names under which something changes."""
+        """Finds the names under which something changes, in each folder of the set-up."""
         homes = defaultdict(list)
         for folder, version in self.base.items():
             for name, node in version.entries.base.items():

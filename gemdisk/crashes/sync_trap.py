@@ -52,7 +52,7 @@ class SyncTrap:
         self._ours, self._theirs = socket.socketpair()
 
     def set(self) -> None:
-        """For the command's `preexec_fn`."""
+        """This is for the command's `preexec_fn`."""
         if not _CALLS:
             return
         steps = [

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Final
 
-from fuse_fs.power.rules import MODELS
 from gemdisk.crashes.capture import capture
 from gemdisk.crashes.checking import Checker, Verdict
 from gemdisk.crashes.explaining import Failure, explain, marks, shrink
@@ -17,6 +16,7 @@ from gemdisk.crashes.keeping import check_empty, keep
 from gemdisk.crashes.placing import remove_tree
 from gemdisk.crashes.search import Search
 from gemdisk.crashes.states import State, Timeline
+from gemdisk.durability.rules import MODELS
 from gemdisk.holding import signals_held
 from gemdisk.session.relay import orphans_ended
 

@@ -6,9 +6,9 @@ from copy import copy
 from typing import Final, Generic, Self, TypeVar
 
 from fuse_fs.nodes import BLOCK
-from fuse_fs.power.changes import ATTRIBUTE, DATA, GROWTH, NAME, SIZE, Change, Span
-from fuse_fs.power.recording import Birth
-from fuse_fs.power.rules import Losses
+from gemdisk.durability.changes import ATTRIBUTE, DATA, GROWTH, NAME, SIZE, Change, Span
+from gemdisk.durability.recording import Birth
+from gemdisk.durability.rules import Losses
 
 K = TypeVar("K")
 V = TypeVar("V")

@@ -18,6 +18,7 @@ from gemdisk.core.engine import Engine
 from gemdisk.core.request import Request
 from gemdisk.core.units import SECTOR_BYTES
 from gemdisk.daemon.heap import Heap
+from gemdisk.daemon.present import Present
 from gemdisk.daemon.processes import Caller, Processes
 from gemdisk.daemon.recorder import Recorder
 from gemdisk.daemon.stages.call import Call, Stage
@@ -43,9 +44,7 @@ class Driver:
         self.timing = False
         self.failure = ""  # of the scheduler or the disk model
         self.hurrying = False  # nobody is measuring any more, so nothing need wait for its time
-        self.received_ns = 0  # when the request being handled reached us; the loop sets it
-        self.issued_ns = -1  # and when it was made, where a virtual clock knows that
-        self.waited_for_drive = False  # whether the present callback follows from a completion
+        self.present = Present(self.clock)
         self.stages: list[Stage] = []
         self.on_failure: Callable[[], None] = lambda: None
         self.recorder = Recorder(self.clock)
@@ -56,12 +55,11 @@ class Driver:
         self._timers: list[tuple[int, int, Callable[[], None]]] = []
         self._timer_order = count()
         self._overdue: dict[Call, None] = {}  # the drive has finished, and the store has not
-        self._answering_ns = -1  # within a callback, the model's time for what it submits
         self._tidy_pending = False
 
     def begin(self, clock: RealClock, recorder: Recorder) -> None:
         """End the untimed set-up, and start the timeline at zero."""
-        self.clock, self.recorder = clock, recorder
+        self.clock, self.recorder, self.present = clock, recorder, Present(clock)
         self._timers.clear()
         self._tidy_pending = False
         self.timing = True
@@ -70,10 +68,7 @@ class Driver:
         return self.clock.wall_ns(self.now())
 
     def now(self) -> int:
-        """The time at which what we are handling happened, by the programs' clock."""
-        if self._answering_ns >= 0:
-            return self._answering_ns
-        return self.clock.now() if self.issued_ns < 0 else self.clock.not_before(self.issued_ns)
+        return self.present.now()
 
     def identify(self, thread_id: int) -> Caller | None:
         caller = self.processes.identify(thread_id)
@@ -144,9 +139,9 @@ class Driver:
             if due_ns > reached_ns:
                 return due_ns
             if timer_ns < engine_ns:
-                self._answering_ns, _, callback = heapq.heappop(self._timers)
-                callback()
-                self._answering_ns = -1
+                self.present.begin_callback(timer_ns, follows_drive=False)
+                heapq.heappop(self._timers)[2]()
+                self.present.end_callback()
             else:
                 self._step()
 
@@ -203,16 +198,11 @@ class Driver:
         return max(self.engine.now, min(time_ns, self._engine_event()))
 
     def _start(self, call: Call) -> None:
-        caller = call.caller or self.processes.stranger()
+        caller = call.caller or self.processes.unknown_caller()
         accesses, work, sync = call.accesses, call.work, call.sync
         call.thread = caller.thread if sync else 0
         call.process = process = caller.process
-        issued_ns = self._answering_ns
-        if issued_ns < 0 and not call.thread and self.issued_ns >= 0:
-            issued_ns = self.now()
-        elif issued_ns < 0:
-            issued_ns = self.clock.issue_time(call.thread, self.received_ns)
-        call.due_ns = now = self._on_timeline(issued_ns)
+        call.due_ns = now = self._on_timeline(self.present.issue_time(call.thread))
         competitor = process.competitor
         try:
             for op, lba, sectors in accesses:
@@ -260,11 +250,10 @@ class Driver:
         delivered_ns = (
             call.due_ns if self.hurrying else self.clock.deliver(call.thread, call.due_ns)
         )
-        # What follows from this answer, such as the flush of an fsync, follows at once.
-        self._answering_ns = max(call.due_ns, delivered_ns) if call.unrecorded else call.due_ns
-        self.waited_for_drive = bool(call.accesses)
+        event_ns = max(call.due_ns, delivered_ns) if call.unrecorded else call.due_ns
+        self.present.begin_callback(event_ns, follows_drive=bool(call.accesses))
         call.done(call.error)
-        self._answering_ns, self.waited_for_drive = -1, False
+        self.present.end_callback()
         return delivered_ns
 
     def _record(self, call: Call, request: Request, delivered_ns: int, waited_for: bool) -> None:

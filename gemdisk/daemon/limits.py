@@ -3,12 +3,12 @@
 from typing import Final
 
 from disk_models.base import DiskModel
-from fuse_fs.commit_count import CommitCount
 from gemdisk.core.applications import Application
 from gemdisk.core.request import Request
 from gemdisk.core.units import SECTOR_BYTES, format_duration, format_size
 from gemdisk.core.wording import counted
 from gemdisk.errors import GemdiskError
+from gemdisk.fs_models.plain.commit_count import CommitCount
 from gemdisk.options.live import LiveSettings
 from gemdisk.options.settings import Settings
 

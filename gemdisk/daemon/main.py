@@ -13,8 +13,8 @@ from functools import partial
 from typing import Final
 
 from fuse_fs.host import StoreError
+from gemdisk.daemon.disk_group import DiskGroup
 from gemdisk.daemon.punctuality import become_punctual
-from gemdisk.daemon.rack import Rack
 from gemdisk.daemon.service import Service
 from gemdisk.errors import GemdiskError
 from gemdisk.holding import ENDING_SIGNALS
@@ -28,8 +28,8 @@ from schedulers.base import NEVER
 _LONGEST_BATCH: Final = 16  # requests between looks at everything else
 
 
-class _Inlet:
-    """Where one disk's requests come in."""
+class _RequestReader:
+    """Takes one disk's requests from the kernel."""
 
     def __init__(self, service: Service) -> None:
         self._driver = service.driver
@@ -40,9 +40,8 @@ class _Inlet:
     def take_requests(self) -> bool:
         """Returns False once the mount has ended."""
         driver = self._driver
-        clock = driver.clock
         # A virtual clock has stopped at the next event, so what is waiting came before that.
-        if not clock.virtual:
+        if not driver.clock.virtual:
             driver.catch_up()
         # Asking for a request that is not there is dear, so while they come singly we seldom do.
         is_lone = self._lone_requests % _LONGEST_BATCH > 0 and not driver.busy
@@ -51,9 +50,9 @@ class _Inlet:
         while taken < most:
             if taken:
                 driver.catch_up()
-            driver.received_ns = clock.now()
+            driver.present.begin_request()
             took_one = self._serve()
-            driver.issued_ns = -1
+            driver.present.end_request()
             if not took_one:
                 break
             taken += 1
@@ -62,8 +61,8 @@ class _Inlet:
 
 
 class Daemon:
-    def __init__(self, rack: Rack, owner: socket.socket) -> None:
-        self._rack = rack
+    def __init__(self, group: DiskGroup, owner: socket.socket) -> None:
+        self._group = group
         self._owner = owner
         self._signals = os.eventfd(0)
         for number in ENDING_SIGNALS:
@@ -72,54 +71,54 @@ class Daemon:
         self._releaser: subprocess.Popen[bytes] | None = None
         self._controls: list[control.ControlServer] = []
         self._handlers: dict[int, Callable[[], None]] = {}
-        self._inlets = {service.served.fd: _Inlet(service) for service in rack.services}
-        for service in rack.services:
-            server = control.ControlServer(service.session.folder, partial(rack.answer, service))
+        self._readers = {service.served.fd: _RequestReader(service) for service in group.services}
+        for service in group.services:
+            server = control.ControlServer(service.session.folder, partial(group.answer, service))
             self._controls.append(server)
             workers = service.driver.workers
             self._handlers |= {workers.fd: workers.collect, server.fd: server.serve}
         self._handlers |= {owner.fileno(): self._owner_left, self._signals: self._signalled}
-        self._files = [*self._inlets, *self._handlers]
+        self._files = [*self._readers, *self._handlers]
 
     def run(self) -> None:
-        rack = self._rack
+        group = self._group
         try:
             try:
                 self._serve()
-                rack.drain()
+                group.drain()
             finally:
-                rack.close()
-            failure = rack.failure()
-            last = {"error": failure} if failure else rack.summary().to_dict()
+                group.close()
+            failure = group.failure()
+            last = {"error": failure} if failure else group.summary().to_dict()
         except (GemdiskError, StoreError, OSError) as error:
             last = {"error": f"the disk stopped: {error}"}
-        rack.main.session.remove_files()
+        group.main.session.remove_files()
         for server in self._controls:
             server.close(last)
         with suppress(OSError):
             control.send(self._owner, last)
 
     def _serve(self) -> None:
-        rack = self._rack
-        drivers = rack.drivers
-        while not rack.stopping:
+        group = self._group
+        drivers = group.drivers
+        while not group.stopping:
             until_ns, busy = NEVER, False
             for driver in drivers:
                 until_ns, busy = min(until_ns, driver.catch_up()), busy or driver.busy
             for file in drivers[0].clock.wait(self._files, until_ns, busy):
-                inlet = self._inlets.get(file)
-                if inlet is None:
+                reader = self._readers.get(file)
+                if reader is None:
                     self._handlers[file]()
-                elif not inlet.take_requests():
+                elif not reader.take_requests():
                     self._ignore(file)
-                    rack.stopping |= rack.main.served.ended
+                    group.stopping |= group.main.served.ended
 
     def _ignore(self, file: int) -> None:
         self._files = [other for other in self._files if other != file]
 
     def _owner_left(self) -> None:
         self._ignore(self._owner.fileno())
-        if not self._rack.outlives_owner:
+        if not self._group.outlives_owner:
             self._wind_down()
 
     def _signalled(self) -> None:
@@ -128,8 +127,8 @@ class Daemon:
 
     def _wind_down(self) -> None:
         """Unmounting writes the kernel's caches to us, so another process has to do it."""
-        self._rack.hurry()
-        session = self._rack.main.session
+        self._group.hurry()
+        session = self._group.main.session
         if self._releaser is None or self._releaser.poll() is not None:
             self._releaser = spawn("gemdisk.session.release", session.folder, session.mountpoint)
 
@@ -141,18 +140,18 @@ def main() -> None:
     owner = socket.socket(fileno=os.dup(0))
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     with suppress(EOFError):
-        order = control.receive(owner)
-        session, told = Session(**order["session"]), order["live"]
+        startup = control.receive(owner)
+        session, told = Session(**startup["session"]), startup["live"]
         live = LiveSettings(**told | {"settings": Settings(**told["settings"])})
         become_punctual(serves_block_device=live.is_device)
         try:
-            rack = Rack([session, *map(session.further, live.mounts)], live)
+            group = DiskGroup([session, *map(session.further, live.mounts)], live)
         except (GemdiskError, StoreError) as error:
             with suppress(OSError):
                 control.send(owner, {"error": str(error)})
             sys.exit(1)
-        daemon = Daemon(rack, owner)
+        daemon = Daemon(group, owner)
         os.chdir("/")
         with suppress(OSError):
-            control.send(owner, {"disks": [service.describe_disk() for service in rack.services]})
+            control.send(owner, {"disks": [service.describe_disk() for service in group.services]})
         daemon.run()

@@ -1,40 +1,43 @@
 """Notes the names that programs look for in vain in the root of a mount."""
 
+import errno
 import os
 import stat
+from functools import partial
 from typing import Any, Final
 
+from fuse_fs.kernel.calls import Call
+from fuse_fs.listeners import CarriedOut, Listener
 from fuse_fs.nodes import ROOT_ID, Node
-from fuse_fs.stores.base import NewNode, Store
+from fuse_fs.stores.base import Store
 
 _MOST_NAMES: Final = 1000
 
 
-class MissedNames:
-    """It puts itself before two methods of the store, which every kind of mount goes through."""
-
+class MissedNames(Listener):
     def __init__(self, store: Store[Any]) -> None:
         self._store = store
-        self._lookup, self._make = store.lookup, store.make
         self._missed: dict[bytes, Node | None] = {}  # with what was then made under that name
         self._latest: set[bytes] = set()  # missed since anything was last made
-        vars(store).update(lookup=self._noting_lookup, make=self._noting_make)
 
-    def _noting_lookup(self, parent: Node, name: bytes) -> Any:
-        try:
-            return self._lookup(parent, name)
-        except FileNotFoundError:
-            if parent.id == ROOT_ID and len(self._missed) < _MOST_NAMES:
-                self._missed.setdefault(name)
-                self._latest.add(name)
-            raise
+    def lookup(self, call: Call, parent: int, name: bytes) -> None:
+        if parent == ROOT_ID and len(self._missed) < _MOST_NAMES:
+            call.when_answered(partial(self._looked_up, name))
 
-    def _noting_make(self, parent: Node, name: bytes, new: NewNode) -> Any:
-        node = self._make(parent, name, new)
+    def _looked_up(self, name: bytes, error: int) -> None:
+        if error == errno.ENOENT:
+            self._missed.setdefault(name)
+            self._latest.add(name)
+
+    def create(self, call: Call, parent: int, name: bytes, *_: object) -> CarriedOut:
+        return partial(self._made, parent, name)
+
+    mknod = mkdir = symlink = create
+
+    def _made(self, parent: int, name: bytes) -> None:
         self._latest.clear()
-        if parent.id == ROOT_ID and name in self._missed:
-            self._missed[name] = node
-        return node
+        if parent == ROOT_ID and name in self._missed:
+            self._missed[name] = self._store.find(self._store.nodes[ROOT_ID], name)
 
     def report(self) -> dict[str, list[str]]:
         """The names that are still absent, the latest of them, and those made but left empty."""

@@ -11,14 +11,15 @@ from gemdisk.options.live import LiveSettings
 
 class PathRequests:
     def __init__(self, live: LiveSettings, served: Served) -> None:
-        self._store = served.store
-        self._folder = os.path.realpath(live.store) if live.store_path and served.store else None
+        self._served = served
+        self._folder = os.path.realpath(live.store) if live.store_path else None
         self._missed: MissedNames | None = None
         self._bypass: BypassWatch | None = None
 
     def _do_watch_paths(self) -> Message:
-        if self._store and not self._missed:
-            self._missed = MissedNames(self._store)
+        if self._served.file_system and not self._missed:
+            self._missed = MissedNames(self._served.file_system.store)
+            self._served.listen(self._missed)
             self._bypass = BypassWatch(self._folder) if self._folder else None
         return {}
 

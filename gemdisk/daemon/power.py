@@ -8,19 +8,22 @@ import sys
 import termios
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Final, cast
+from typing import Final, cast
 
-from disk_models.base import Request
 from fuse_fs.mounting import Served
 from fuse_fs.names import PROBE_NAME
 from fuse_fs.nodes import refusal
-from fuse_fs.power.live.drive_cache import DriveCache
-from fuse_fs.power.recording import Recording
 from fuse_fs.stores.headroom import Headroom
 from gemdisk.daemon.driver import Driver
+from gemdisk.daemon.fault_paths import is_for_path
 from gemdisk.daemon.processes import Caller
 from gemdisk.daemon.sentinel import Sentinel
-from gemdisk.daemon.stages.call import Call
+from gemdisk.durability.drive_cache import DriveCache
+from gemdisk.durability.listener import ChangeListener
+from gemdisk.durability.recording import Recording
+from gemdisk.durability.rules import MODELS
+from gemdisk.durability.undo_log import UndoLog
+from gemdisk.durability.volatile import VolatileState, budget_for
 from gemdisk.errors import GemdiskError
 from gemdisk.link.control import Message
 from gemdisk.options.faults import Cut, Faults
@@ -49,21 +52,40 @@ class PowerRequests:
         self._probe_path = os.path.join(mountpoint, PROBE_NAME)
         self._sentinel: Sentinel | None = None
         served.probe.on_write = self._heard_sync
+        self.recording: Recording | None = None
+        self._undo_log: UndoLog | None = None
+        self._volatile: VolatileState | None = None
+        self._follow_changes()
+
+    def _follow_changes(self) -> None:
+        served, live = self._served, self._live
+        file_system, budget = served.file_system, budget_for(live.cuts, live.store)
+        if served.image:
+            self._volatile = cache = DriveCache(served.image, budget * (live.store != "none"))
+            served.listen(cache)
+        elif file_system and live.cuts == "recorded":
+            self.recording = Recording(file_system.store, self._driver)
+            served.listen(ChangeListener(self.recording, file_system))
+        elif file_system and budget:
+            log = UndoLog(file_system, MODELS[live.settings.like], budget)
+            self._volatile = self._undo_log = log
+            served.listen(ChangeListener(log, file_system))
+            served.resources.callback(log.write_back_all)  # which lets go of deleted files
 
     def adopt(self, faults: Faults) -> None:
         """`check_live` has passed them."""
-        power, supply = self._served.power, self._served.supply
         for rule, pattern in faults.paths.items():
-            rule.aim = partial(self._is_for, pattern.matches)
+            assert self._served.file_system
+            rule.aim = partial(is_for_path, self._served.file_system, pattern.matches)
         self._cuts = faults.cuts
-        if supply:
-            supply.tripwire = self._trip if faults.cuts else None
-        if power and power.undo_log:
-            power.undo_log.drops_dirty_data = faults.drop_dirty_data
+        if self._volatile:
+            self._volatile.before_call = self._cut_if_due if faults.cuts else None
+        if self._undo_log:
+            self._undo_log.drops_dirty_data = faults.drop_dirty_data
 
     def note_sync(self) -> None:
-        if self._served.power and self._served.power.undo_log:
-            self._served.power.undo_log.write_back_all()
+        if self._undo_log:
+            self._undo_log.write_back_all()
 
     def _heard_sync(self) -> None:
         if self._sentinel and not self._sentinel.is_dismissed:
@@ -75,33 +97,31 @@ class PowerRequests:
         for those who have said that they will cut.
         """
         answer = self._tend_sentinel(on)
-        if self._served.power:
-            self._served.power.files.kernel_tells_of_syncs = self._sentinel is not None
+        if self._served.file_system:
+            self._served.file_system.model.hears_kernel_syncs = self._sentinel is not None
         return answer
 
     def _tend_sentinel(self, on: bool) -> Message:
         sentinel = self._sentinel
         if sentinel and sentinel.has_ended:
-            self._served.probing, self._sentinel = False, None
+            self._served.probe.enabled, self._sentinel = False, None
             return {"done": not (on and sentinel.is_dismissed)}
         if sentinel and not on:
             sentinel.dismiss()
         elif sentinel and not sentinel.is_dismissed:
             sentinel.look()
-            self._served.probing = not sentinel.is_ready
+            self._served.probe.enabled = not sentinel.is_ready
             return {"done": sentinel.is_ready}
-        elif not sentinel and on and self._served.power and (self._live.power_cuts or self._cuts):
-            self._served.probing, self._sentinel = True, Sentinel(self._probe_path)
+        elif (
+            not sentinel
+            and on
+            and self._served.file_system
+            and (self._live.power_cuts or self._cuts)
+        ):
+            self._served.probe.enabled, self._sentinel = True, Sentinel(self._probe_path)
         return {"done": self._sentinel is None}
 
-    def _is_for(self, matches: Callable[[bytes], bool], request: Request) -> bool:
-        assert self._served.power
-        aim = self._served.power.aim
-        if request.op == "flush":
-            return aim.is_syncing(matches, cast(Call, cast(Any, request).issuer).thread)
-        return aim.holds(matches, request.lba, request.sectors)
-
-    def _trip(self, op: str, paths: Sequence[bytes]) -> None:
+    def _cut_if_due(self, op: str, paths: Sequence[bytes]) -> None:
         if self._driver.timing:
             now = self._driver.model_now()
             if [cut for cut in self._cuts if cut.is_due(op, paths, now)]:  # each must count it
@@ -110,46 +130,46 @@ class PowerRequests:
                 raise refusal(errno.EIO)
 
     def _do_cut(self) -> Message:
-        supply = self._served.supply
-        if supply is None or not self._live.may_be_cut:
+        volatile = self._volatile
+        if volatile is None or not self._live.may_be_cut:
             raise GemdiskError(cut_refusal(self._live))
         self._driver.workers.wait()
-        self._count += not supply.is_off
-        is_deaf = self._served.power and not self._sentinel and supply.has_changes
-        warnings = [f"the cut could not undo {problem}" for problem in supply.cut()]
+        self._count += not volatile.is_off
+        is_deaf = self._served.file_system and not self._sentinel and volatile.has_changes
+        warnings = [f"the cut could not undo {problem}" for problem in volatile.cut()]
         if is_deaf:
             warnings.append(
                 "this mount heard fsync but not sync or syncfs; "
                 "if the program relies on those, mount with --power-cuts"
             )
-        if supply.was_cramped:
-            supply.was_cramped = False
+        if volatile.was_cramped:
+            volatile.was_cramped = False
             warnings.append(
                 "the store had no room to keep deleted files for a cut, so their removal was "
                 "written back in time; free some space there"
             )
-        if supply.overflowed:
-            supply.overflowed = False
+        if volatile.overflowed:
+            volatile.overflowed = False
             more = "" if self._live.power_cuts else "; mount with --power-cuts to raise that limit"
             warnings.append(
-                f"undoing all that was not durable would have taken over {supply.budget >> 20:,} "
+                f"undoing all that was not durable would have taken over {volatile.budget >> 20:,} "
                 f"MiB, so some of it was written back in time{more}"
             )
         return {"warnings": warnings, "is_our_file_system": bool(self._live.fs)}
 
     def _do_is_settled(self) -> Message:
-        return {"settled": not self._served.supply or self._served.supply.is_settled}
+        return {"settled": not self._volatile or self._volatile.is_settled}
 
     def _do_restore_power(self, new_device: bool) -> Message:
-        cast(DriveCache, self._served.supply).restore(new_device)
+        cast(DriveCache, self._volatile).restore(new_device)
         return {}
 
     def _do_power(self) -> Message:
-        supply = self._served.supply
-        if supply is None or not self._live.may_be_cut:
+        volatile = self._volatile
+        if volatile is None or not self._live.may_be_cut:
             return {"power": "on", "cuts": 0, "not_durable": None}
-        listed = [{"path": path, "what": what} for path, what in supply.at_risk()]
-        power = "off" if supply.is_off else "on"
+        listed = [{"path": path, "what": what} for path, what in volatile.at_risk()]
+        power = "off" if volatile.is_off else "on"
         return {"power": power, "cuts": self._count, "not_durable": listed}
 
 
@@ -165,8 +185,8 @@ class RecordingRequests:
         self._recording.printed = lambda: _printed(pipe_fd, file_fd)
         return {}
 
-    def _do_note_sync(self) -> Message:
-        return {"changes": self._recording.sync_all()}
+    def _do_count_changes(self) -> Message:
+        return {"changes": len(self._recording.run.changes)}
 
     def _do_note_msync(self, thread: int, mapped: list[tuple[int, int, int]]) -> Message:
         self._recording.msyncs[thread] = mapped

@@ -17,7 +17,7 @@ from gemdisk.daemon.io_priority import Priorities, Priority, priority_of
 from gemdisk.options.settings import AppSettings
 
 _NAME_LENGTH: Final = 15  # the kernel cuts a process's name to this
-_HEARSAY_SWEEPS: Final = 30  # how long a process that /proc does not show may stay silent
+_MOST_SILENT_SWEEPS: Final = 30  # how long a process that /proc does not show may stay silent
 _LASTING_GROUPS: Final = ("name", "user", "cgroup")  # these outlive their members
 
 
@@ -74,7 +74,7 @@ class Processes:
         self._competitors: dict[object, Competitor] = {}
         self._processes: dict[int, Process] = {}
         self._callers: dict[int, Caller] = {}
-        self._standing: dict[str, Caller] = {}  # by name, those that are no process
+        self._kernel_threads: dict[str, Caller] = {}  # by name, those that are no process
 
     def identify(self, thread: int) -> Caller | None:
         caller = self._callers.get(thread)
@@ -94,7 +94,7 @@ class Processes:
         caller = self._callers[thread] = Caller(thread, process, priority)
         return caller
 
-    def hearsay(self, thread: int, name: str, visible: bool) -> Caller:
+    def unconfirmed(self, thread: int, name: str, visible: bool) -> Caller:
         """A caller that /proc does not confirm. It is `visible` if its number holds there."""
         caller = self._callers.get(thread)
         if caller is not None and self._processes.get(caller.process.pid) is caller.process:
@@ -107,7 +107,7 @@ class Processes:
         process.silent_sweeps = 0
         return Caller(0, process)
 
-    def stranger(self) -> Caller:
+    def unknown_caller(self) -> Caller:
         """The one application for all requests whose caller is unknown."""
         return self.kernel_thread("unknown")
 
@@ -115,11 +115,11 @@ class Processes:
         """An application of its own, except that Linux charges write-back to a writer's cgroup."""
         if working_for is not None and working_for.process.competitor.app.regulated:
             return working_for  # one with limits is as good as in a cgroup
-        if name not in self._standing:
+        if name not in self._kernel_threads:
             competitor = self._join((0, name), name, {name})
-            self._standing[name] = Caller(0, Process(0, name, competitor, -1))
-            self._standing[name].process.announced = True
-        return self._standing[name]
+            self._kernel_threads[name] = Caller(0, Process(0, name, competitor, -1))
+            self._kernel_threads[name].process.announced = True
+        return self._kernel_threads[name]
 
     def configure(self, settings: AppSettings) -> None:
         """Change settings, for present and future applications."""
@@ -148,7 +148,7 @@ class Processes:
         for pid in list(self._processes):
             process = self._processes[pid]
             process.silent_sweeps += 1
-            can_tell = process.name_file >= 0 or process.silent_sweeps > _HEARSAY_SWEEPS
+            can_tell = process.name_file >= 0 or process.silent_sweeps > _MOST_SILENT_SWEEPS
             if can_tell and not _is_unchanged(process):
                 self._leave(process)
             yield

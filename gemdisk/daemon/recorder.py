@@ -79,7 +79,7 @@ class Recorder:
 
 
 def delivery_of_all(time_mode: str, disks: Sequence[tuple[Recorder, Engine]]) -> Delivery:
-    """Of several disks on one clock. The most requests at once are those of any one disk."""
+    """Joins the disks of one clock. The most requests at once are those of any one disk."""
     together = Recorder(disks[0][0]._clock)
     for recorder, _ in disks:
         together._lateness.merge(recorder._lateness)

@@ -7,6 +7,7 @@ from select import select
 from typing import cast
 
 from disk_models.faults import FaultyDisk
+from fuse_fs.host import ignore
 from fuse_fs.mounting import Served, mount_files, mount_image
 from fuse_fs.stores.headroom import Headroom
 from gemdisk.clocks.real import RealClock
@@ -27,6 +28,9 @@ from gemdisk.daemon.stages.attribution import Attribution
 from gemdisk.daemon.stages.path_delay import PathProbe
 from gemdisk.daemon.stages.priorities import PriorityWatch
 from gemdisk.errors import GemdiskError
+from gemdisk.fs_models.catalog import model_maker
+from gemdisk.fs_models.plain.commit_count import CommitCount
+from gemdisk.fs_models.plain.timing import PlainTiming
 from gemdisk.link.control import Message
 from gemdisk.link.post_mortem import last_error, why_recording_is_spoilt
 from gemdisk.link.sessions import Session
@@ -54,12 +58,14 @@ class Service:
         self._attribution: Attribution | None = None
         self.served = self._mount()
         self._warnings |= dict.fromkeys(self.served.warnings)
+        model = self.served.file_system and self.served.file_system.model
+        self._commits = model.commits if isinstance(model, PlainTiming) else CommitCount()
         self._power = PowerRequests(live, self.served, self.driver, session.mountpoint, self._warn)
         self._idle_faults = IdleFaults()
         self._set_faults(faults, 0)
         self._answerers: list[object] = [self, self._power, PathRequests(live, self.served)]
-        if self.served.power and self.served.power.recording:
-            self._answerers.append(RecordingRequests(self.served.power.recording))
+        if self._power.recording:
+            self._answerers.append(RecordingRequests(self._power.recording))
 
     def _parse_faults(self, specs: list[str], now: int) -> Faults:
         faults = parse_faults(specs, self.driver.engine.disk.capacity, now)
@@ -74,19 +80,13 @@ class Service:
     def _mount(self) -> Served:
         live, place, source = self._live, self.session.mountpoint, self.session.folder
         if live.is_device:
-            return mount_image(self.driver, place, source=source, store=live.store, cuts=live.cuts)
+            return mount_image(self.driver, place, source=source, store=live.store)
+        settings = live.settings
+        model = model_maker(
+            settings.like, settings.cache, live.placement, live.strict, settings.seed
+        )
         return mount_files(
-            self.driver,
-            place,
-            source=source,
-            store=live.store,
-            placement=live.placement,
-            strict=live.strict,
-            allow_other=live.allow_other,
-            seed=live.settings.seed,
-            cuts=live.cuts,
-            like=live.settings.like,
-            cache=live.settings.cache,
+            self.driver, place, model, source=source, store=live.store, allow_other=live.allow_other
         )
 
     def begin(self, clock: RealClock, trace: TraceWriter | None) -> None:
@@ -102,8 +102,8 @@ class Service:
         return list(self._warnings)
 
     def describe_disk(self) -> Message:
-        rotational = self.driver.engine.disk.rotational
-        return {"rotational": rotational, "had_data": self.served.image_had_data}
+        rotational, image = self.driver.engine.disk.rotational, self.served.image
+        return {"rotational": rotational, "had_data": bool(image and image.had_data)}
 
     def summary(self) -> Summary:
         driver, live = self.driver, self._live
@@ -116,7 +116,7 @@ class Service:
         flushes = sum(each.flushes for each in totals)
         ends = [(each.first_arrival_ns, each.last_complete_ns) for each in totals] or [(0, 0)]
         busy_ns = max(last for _, last in ends) - min(first for first, _ in ends)
-        hint = cheaper_than_ext4(live, self.served.commits, self._small_read_ns, busy_ns)
+        hint = cheaper_than_ext4(live, self._commits, self._small_read_ns, busy_ns)
         warnings += filter(None, [self.failure(), journals_less(live, flushes), hint])
         warnings += [
             f"no application called {label} has used the disk, so its settings had no effect"
@@ -150,13 +150,17 @@ class Service:
         """Put all that is still owed through the model and into the trace, without waiting."""
         driver = self.driver
         self.hurry()
-        self.served.drain(lambda: None)
+        self._write_back()
         while driver.busy:
             driver.catch_up()
             if driver.workers.unfinished:
                 select([driver.workers.fd], (), ())
                 driver.workers.collect()
         driver.timing = False  # what is still to be answered must not wait for the loop
+
+    def _write_back(self) -> None:
+        if self.served.file_system:
+            self.served.file_system.model.drain(ignore)
 
     def close(self) -> None:
         try:
@@ -209,12 +213,12 @@ class Service:
         return {}
 
     def _do_start_probe(self) -> Message:
-        self.served.probing = True
+        self.served.probe.enabled = True
         self.driver.stages.append(self._probe)
         return {}
 
     def _do_end_probe(self, durations: list[int]) -> Message:
-        self.served.probing = False
+        self.served.probe.enabled = False
         self.driver.stages.remove(self._probe)
         self.path_delays = self._probe.delays(durations)
         return {}
@@ -265,9 +269,9 @@ class Service:
         engine.limits_changed(driver.model_now())
         if timing is not None:
             if timing and not driver.timing:
-                self.served.drain(lambda: None)  # what the set-up wrote is not charged later
+                self._write_back()  # what the set-up wrote is not charged later
                 self._power.note_sync()
-                self.served.commits.restart()
+                self._commits.restart()
             driver.timing = timing
         settings = replace(settings, apps=driver.processes.settings)
         self._live = replace(self._live, settings=settings)

@@ -61,7 +61,7 @@ class Session:
         return Session(folder, image_folder(folder) if self.is_device else work_folder(folder))
 
     def further_disks(self) -> list["Session"]:
-        """Those that belong to this one, as its folder shows them."""
+        """The disks that belong to this one, as its folder shows them."""
         try:
             names = sorted(os.listdir(self.folder))
         except OSError:

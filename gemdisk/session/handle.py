@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
-from fuse_fs.names import ORDER_XATTR
+from fuse_fs.names import HIDDEN_CALL_XATTR
 from gemdisk.block.file_systems import write_back
 from gemdisk.clocks.preload import LIKE_VARIABLE, PAGE_VARIABLE, clock_variables
 from gemdisk.core.summary import Summary, summary_from_dict
@@ -161,7 +161,7 @@ def change(
 
 def _drop_caches(session: Session) -> None:
     try:
-        os.getxattr(session.files, ORDER_XATTR + "drop_caches")
+        os.getxattr(session.files, HIDDEN_CALL_XATTR + "drop_caches")
     except OSError as error:
         raise GemdiskError(
             f"cannot drop the caches of {session.files}: {error.strerror}; "

@@ -9,7 +9,7 @@ _MOST_NAMED = 8
 
 
 def processes_using(path: str) -> list[str]:
-    """Those with `path`, or anything under it, open or mapped or as their working folder."""
+    """The processes that have `path`, or anything under it, open, mapped or as their folder."""
     found = [
         f"{process.info['name']} (pid {process.pid})"
         for process in psutil.process_iter(["name"])

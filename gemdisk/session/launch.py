@@ -103,7 +103,7 @@ class Launched:
             raise self._death() from None
 
     def _claim(self, mountpoint: str, claims: ExitStack) -> None:
-        """Of two mounts that race for a folder, one gets its lock."""
+        """When two mounts race for a folder, one gets its lock."""
         if reclaim(mountpoint):
             self.notes.append(f"reclaimed {mountpoint} from a dead mount, whose daemon had died")
         _check_unmounted(mountpoint)

@@ -28,7 +28,7 @@ _prctl = ctypes.CDLL(None).prctl
 
 
 def end_with_parent() -> None:
-    """For the command's `preexec_fn`. SIGKILL cannot be passed on, so the kernel tells it."""
+    """The command runs this first. SIGKILL cannot be passed on, so the kernel tells it."""
     _prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGTERM))
 
 

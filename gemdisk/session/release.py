@@ -153,7 +153,7 @@ def _answers(mountpoint: str) -> bool:
 
 @contextmanager
 def _sole_releaser(session: Session) -> Iterator[None]:
-    """Of two who release at once, the slower must not take down what has come in its place."""
+    """When two release at once, the slower must not take down what has come in its place."""
     with ExitStack() as stack:
         with suppress(OSError):  # the log goes when the session has ended
             lock = os.open(session.log, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
@@ -264,6 +264,6 @@ def _remove_leftovers(session: Session) -> None:
 
 
 def main() -> None:
-    """For a daemon that must end: releases the session whose folder and mount are the arguments."""
+    """Releases the session whose folder and mount are the arguments, for a daemon that must end."""
     with suppress(GemdiskError):  # the daemon tells its owner
         release(Session(*sys.argv[1:]), force=True)

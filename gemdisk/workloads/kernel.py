@@ -11,7 +11,7 @@ from gemdisk.workloads.spec import Limits
 
 
 class Kernel:
-    """A `fuse_fs.ext4.queue.Machine`, whose callers come from `thread`."""
+    """A `gemdisk.fs_models.queue.Machine`, whose callers come from `thread`."""
 
     def __init__(self, events: EventLoop, capacity: int, settings: Settings, first_id: int) -> None:
         self.capacity = capacity

@@ -16,6 +16,9 @@ from typing import NamedTuple
 
 from fuse_fs import mounting
 from fuse_fs.host import StoreError
+from gemdisk.fs_models.catalog import model_maker
+
+OF_MODEL = ("like", "cache", "placement", "strict", "seed")
 
 
 class RecordingHost:
@@ -81,7 +84,10 @@ class RecordingHost:
         return log
 
     def configure(self, name, value):
-        setattr(self.served if name == "probing" else self, name, value)
+        if name == "probing":
+            self.served.probe.enabled = value
+        else:
+            setattr(self, name, value)
 
     def count_held(self):
         return len(self.held)
@@ -98,7 +104,9 @@ class RecordingHost:
             callback()
 
     def drain(self):
-        self.served.drain(lambda: self.log.append(("drained", 0, 0, None, True)))
+        self.served.file_system.model.drain(
+            lambda error: self.log.append(("drained", 0, 0, None, True))
+        )
 
     def count_objects(self):
         import gc
@@ -125,12 +133,18 @@ class RecordingHost:
 def serve(kind, mountpoint, capacity, options):
     host = RecordingHost(capacity)
     try:
+        if kind == "mount_files":
+            of_model = {key: options.pop(key) for key in OF_MODEL if key in options}
+            options["make_model"] = model_maker(**of_model)
         host.served = getattr(mounting, kind)(host, mountpoint, source="test,disk", **options)
     except StoreError as error:
         print(json.dumps({"error": str(error)}))
         return
     try:
-        print(json.dumps({"had_data": host.served.image_had_data}), flush=True)
+        print(
+            json.dumps({"had_data": bool(host.served.image and host.served.image.had_data)}),
+            flush=True,
+        )
         host.loop()
     finally:
         host.served.close()

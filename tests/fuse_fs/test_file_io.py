@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from fuse_fs.inspection import read_extents
-from fuse_fs.writeback import BACKGROUND_BYTES, LIMIT_BYTES
+from gemdisk.fs_models.plain.writeback import BACKGROUND_BYTES, LIMIT_BYTES
 from tests.fuse_fs.support import GIB, KIB, MIB, fails_with, needs_linux, opened, preallocate, shell
 
 FLUSH = ("flush", 0, 0)

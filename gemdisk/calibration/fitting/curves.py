@@ -207,7 +207,7 @@ def _lone_us(evidence: Evidence, rw: str, seeks: bool) -> float:
 
 
 def _filled(rates: Rates, seeks: bool, lone_us: float) -> Rates:
-    """With depth 1, the powers of two between the measured depths, and twice the last."""
+    """Adds depth 1, the powers of two between the measured depths, and twice the last."""
     first, last = min(rates), max(rates)
     if first > 1:
         latency_s = min(first / rates[first], lone_us / 1e6 + 1 / rates[first])

@@ -90,7 +90,7 @@ def search(
 
     @cache
     def miss(point: tuple[float, ...], row: Measurement) -> Vector:
-        """In the rate, and in the tail."""
+        """The error in the rate, and in the tail."""
         effort = 3 if row.load.depth == 1 and row.load.reads else 1  # cheap, and all rests on it
         found = simulated(table_at(point), row.load, effort * candidate.requests, seed)
         lone = candidate.fits_tail and (row.load.rw, row.load.depth) == ("randread", 1)

@@ -1,5 +1,5 @@
-/* Tells a mount of the syncs that FUSE does not pass on, or passes on badly. Each order is the
- * reading of an attribute that no other file system has; fuse_fs/ext4/mounted/orders.py obeys. */
+/* Tells a mount of the syncs that FUSE does not pass on, or passes on badly. Each such hidden
+ * call reads an attribute that no other file system has, and fuse_fs/syncs.py serves it. */
 #include "shim.h"
 
 #include <fcntl.h>
@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define ORDER "system.gemdisk."
+#define HIDDEN "system.gemdisk."
 #define MOUNT_VARIABLE "GEMDISK_MOUNT"
 /* An ioctl that means nothing, and fails with EIO if the file was opened before a power cut. */
 #define TEST_HANDLE 0x67ff
@@ -22,13 +22,13 @@ __attribute__((constructor)) static void start(void)
     libc_fdatasync = dlsym(RTLD_NEXT, "fdatasync");
 }
 
-static long order(int file, const char *name)
+static long hidden_call(int file, const char *name)
 {
     return KERNEL(SYS_fgetxattr, file, name, NULL, 0);
 }
 
 /* FUSE locks a file or folder throughout an fsync, where ext4 lets others write to it and share
- * the commit. So the waiting is done first, by an order, and the call itself is then brief. */
+ * the commit. So the waiting is done first, by a hidden call, and the real one is brief. */
 static int sync_file(int file, const char *name, int (*call)(int), long number)
 {
     enter_call();
@@ -36,7 +36,7 @@ static int sync_file(int file, const char *name, int (*call)(int), long number)
     if (models_file_system) {
         int all = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
         failure = KERNEL(SYS_sync_file_range, file, 0, 0, all); /* sends us the mapped pages */
-        order(file, name);
+        hidden_call(file, name);
     }
     int result = call ? call(file) : (int)with_errno(KERNEL(number, file));
     leave_call();
@@ -47,12 +47,12 @@ static int sync_file(int file, const char *name, int (*call)(int), long number)
 
 EXPORT int fsync(int file)
 {
-    return sync_file(file, ORDER "fsync", libc_fsync, SYS_fsync);
+    return sync_file(file, HIDDEN "fsync", libc_fsync, SYS_fsync);
 }
 
 EXPORT int fdatasync(int file)
 {
-    return sync_file(file, ORDER "fdatasync", libc_fdatasync, SYS_fdatasync);
+    return sync_file(file, HIDDEN "fdatasync", libc_fdatasync, SYS_fdatasync);
 }
 
 EXPORT int sync_file_range(int file, off64_t offset, off64_t length, unsigned flags)
@@ -61,8 +61,8 @@ EXPORT int sync_file_range(int file, off64_t offset, off64_t length, unsigned fl
     int result = NEXT(sync_file_range)(file, offset, length, flags);
     if (!result && models_file_system) {
         char name[80];
-        snprintf(name, sizeof name, ORDER "range.%ld.%ld.%u", offset, length, flags);
-        order(file, name);
+        snprintf(name, sizeof name, HIDDEN "range.%ld.%ld.%u", offset, length, flags);
+        hidden_call(file, name);
     }
     leave_call();
     return result;
@@ -73,8 +73,8 @@ EXPORT int posix_fadvise64(int file, off64_t offset, off64_t length, int advice)
     enter_call();
     if (models_file_system && advice == POSIX_FADV_DONTNEED) {
         char name[80];
-        snprintf(name, sizeof name, ORDER "dontneed.%ld.%ld", offset, length);
-        order(file, name);
+        snprintf(name, sizeof name, HIDDEN "dontneed.%ld.%ld", offset, length);
+        hidden_call(file, name);
     }
     int error = (int)-KERNEL(SYS_fadvise64, file, offset, length, advice);
     leave_call();
@@ -92,14 +92,14 @@ static bool has_failed(long result)
     return result == -EIO || result == -ESTALE;
 }
 
-/* The mount chooses which of the two orders waits for the drive. */
+/* The mount chooses which of the two hidden calls waits for the drive. */
 EXPORT int syncfs(int file)
 {
     enter_call();
-    long result = -EIO, ahead = order(file, ORDER "syncfs.ahead");
+    long result = -EIO, ahead = hidden_call(file, HIDDEN "syncfs.ahead");
     if (!has_failed(ahead))
         result = KERNEL(SYS_syncfs, file);
-    if (!result && has_failed(order(file, ORDER "syncfs")))
+    if (!result && has_failed(hidden_call(file, HIDDEN "syncfs")))
         result = -EIO;
     if (!result && !ahead && has_failed(KERNEL(SYS_ioctl, file, TEST_HANDLE, 0)))
         result = -EIO;
@@ -107,7 +107,7 @@ EXPORT int syncfs(int file)
     return (int)with_errno(result);
 }
 
-static void order_all_mounts(const char *name)
+static void tell_all_mounts(const char *name)
 {
     for (char **variable = environ; variable && *variable; variable++) {
         const char *value = strchr(*variable, '=');
@@ -119,8 +119,8 @@ static void order_all_mounts(const char *name)
 EXPORT void sync(void)
 {
     enter_call();
-    order_all_mounts(ORDER "sync.ahead");
+    tell_all_mounts(HIDDEN "sync.ahead");
     KERNEL(SYS_sync);
-    order_all_mounts(ORDER "sync");
+    tell_all_mounts(HIDDEN "sync");
     leave_call();
 }

@@ -114,7 +114,7 @@ class Attribution:
         # In /proc, a kernel worker's name changes with each job that it does.
         look_up = self._proc_agrees and not bio.name.startswith("kworker/")
         caller = self._processes.identify(bio.thread) if look_up else None
-        caller = caller or self._processes.hearsay(bio.thread, bio.name, self._proc_agrees)
+        caller = caller or self._processes.unconfirmed(bio.thread, bio.name, self._proc_agrees)
         return caller, is_awaited
 
     def warnings(self) -> list[str]:

@@ -25,7 +25,7 @@ class PathProbe:
     def __call__(self, call: Call) -> bool:
         if call.work is not None:
             call.work()  # nobody else is being served yet
-        received_ns = self._driver.received_ns
+        received_ns = self._driver.present.received_ns
 
         def answer() -> None:
             self._held.append(self._driver.clock.now() - received_ns)

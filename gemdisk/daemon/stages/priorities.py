@@ -18,7 +18,7 @@ class PriorityWatch:
         if (
             self.driver.timing
             and call.caller
-            and call.caller.follow_priority(self.driver.received_ns)
+            and call.caller.follow_priority(self.driver.present.received_ns)
         ):
             competitor = call.caller.process.competitor
             self.warn_if_ignored([competitor.app])

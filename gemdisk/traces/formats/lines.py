@@ -90,7 +90,7 @@ def whole(text: str) -> int:
 
 
 def saved_whole(text: str) -> int:
-    """As `whole`, but also with grouped digits, for a cell that was split off by CSV's rules."""
+    """Reads as `whole` does, and grouped digits too, in a cell split off by CSV's rules."""
     try:
         return int(text)
     except ValueError:

@@ -9,7 +9,7 @@ from gemdisk.traces.records import Trace
 
 
 @dataclass(slots=True)
-class _Run:
+class _NumberRange:
     lowest: int
     highest: int
     count: int = 0
@@ -18,7 +18,8 @@ class _Run:
 class Sequences:
     def __init__(self, trace: Trace) -> None:
         self._trace = trace
-        self._runs: defaultdict[int, dict[Hashable, _Run]] = defaultdict(dict)  # by CPU and device
+        # These are kept by CPU and then by device.
+        self._runs: defaultdict[int, dict[Hashable, _NumberRange]] = defaultdict(dict)
         self._strays = Counter[int]()
 
     def add(self, cpu: int, device: Hashable, number: int) -> None:
@@ -26,7 +27,7 @@ class Sequences:
             return
         run = self._runs[cpu].get(device)
         if run is None:
-            run = self._runs[cpu][device] = _Run(number, number)
+            run = self._runs[cpu][device] = _NumberRange(number, number)
         elif number > run.highest:
             run.highest = number
         elif number < run.lowest:

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Final
 
-from fuse_fs.ext4.flusher import FLUSHER_THREAD
-from fuse_fs.ext4.inodes import Inode
-from fuse_fs.ext4.metadata import JOURNAL_THREAD
-from fuse_fs.ext4.model import Ext4
-from fuse_fs.ext4.waiting import Steps, Wait, run
-from fuse_fs.kernel.usual_costs import transfer_cost_ns
 from gemdisk.core.applications import Application
 from gemdisk.core.units import SECTOR_BYTES
 from gemdisk.errors import GemdiskError
+from gemdisk.fs_models.ext4.flusher import FLUSHER_THREAD
+from gemdisk.fs_models.ext4.inodes import Inode
+from gemdisk.fs_models.ext4.metadata import JOURNAL_THREAD
+from gemdisk.fs_models.ext4.model import Ext4
+from gemdisk.fs_models.usual_costs import usual_cost_ns
+from gemdisk.fs_models.waiting import Steps, Wait, run
 from gemdisk.workloads.fio.blocks import Region
 from gemdisk.workloads.fio.files import Part
 from gemdisk.workloads.fio.jobs import READ, TRIM, Job, is_device
@@ -108,11 +108,15 @@ class Calls:
     def transfer(self, region: Region, reads: bool) -> None:
         start, size = region.start, region.length
         steps = self._transfer(self._open[region], reads, start, start + size)
-        self._call(steps, transfer_cost_ns(reads, size * self._job.buffered), was_sync=False)
+        self._call(
+            steps,
+            usual_cost_ns("read" if reads else "write", size * self._job.buffered),
+            was_sync=False,
+        )
 
     def sync(self, region: Region, data_only: bool) -> None:
         steps = self._model.fsync(self._open[region].file.inode, self._thread, data_only)
-        self._call(steps, transfer_cost_ns(False, 0), was_sync=True)
+        self._call(steps, usual_cost_ns("fsync", 0), was_sync=True)
 
     def end(self) -> None:
         for opened in self._open.values():

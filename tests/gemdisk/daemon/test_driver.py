@@ -44,7 +44,8 @@ def driver():
 
 
 def move_to(driver, time):
-    driver.clock.time = driver.received_ns = time
+    driver.clock.time = time
+    driver.present.begin_request()
     driver.catch_up()
 
 

@@ -9,8 +9,8 @@ import sys
 import pytest
 
 import gemdisk
-from fuse_fs.ext4.layout import Layout
 from fuse_fs.inspection import read_extents
+from gemdisk.fs_models.ext4.layout import Layout
 from tests.live_support import INSTANT, needs, needs_devices, needs_fuse, shell, trace_rows
 
 pytestmark = [needs_fuse, pytest.mark.usefixtures("session_home")]

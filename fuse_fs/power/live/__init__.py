@@ -1,1 +1,0 @@
-"""Cuts the power of a running mount or device, which then loses all that was not durable."""

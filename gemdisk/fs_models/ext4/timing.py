@@ -1,0 +1,219 @@
+"""The model of ext4 on a mount.
+
+The kernel's own cache keeps the bytes across opens and serves most hits without us. The model
+decides what is cached, and has the kernel drop the rest.
+"""
+
+import errno
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any, Final
+
+from fuse_fs.host import Done, Host, Work
+from fuse_fs.kernel.channel import Channel
+from fuse_fs.nodes import BLOCK, SECTOR, Handle, Listed, Node, refusal
+from fuse_fs.space.extents import END, Extent
+from fuse_fs.stores.base import Store
+from fuse_fs.stores.libc import PUNCH_HOLE, ZERO_RANGE
+from fuse_fs.timing import TimingModel
+from gemdisk.fs_models.ext4.flusher import FLUSHER_THREAD
+from gemdisk.fs_models.ext4.inode_map import InodeMap
+from gemdisk.fs_models.ext4.inodes import Inode
+from gemdisk.fs_models.ext4.model import Ext4
+from gemdisk.fs_models.waiting import Steps, run
+
+_WAIT_BEFORE: Final = 1  # the flags of sync_file_range
+_WRITE: Final = 2
+_WAIT_AFTER: Final = 4
+
+
+class Ext4Timing(TimingModel):
+    def __init__(
+        self, host: Host, store: Store[Any], channel: Channel, memory: int, seed: int = 0
+    ) -> None:
+        super().__init__(host, store, channel)
+        self.keeps_cache = True
+        self.direct_alignment = SECTOR
+        self._ext4 = Ext4(host, memory, seed)
+        self._ext4.pages.hide = self._hide
+        self.space.overhead = self._ext4.overhead
+        self.space.metadata_bytes = self._ext4.metadata_bytes
+        self._map = InodeMap(self._ext4, store)
+        self._written: dict[Inode, Node] = {}  # closed, and perhaps still dirty
+
+    def _hide(self, inode: Inode, first: int, last: int) -> None:
+        self.channel.drop_pages(inode.node_id, first * BLOCK, last * BLOCK)
+
+    def look_up(self, thread: int, folder: Node, name: bytes, done: Done) -> None:
+        parent, node = self._map.folder(folder), self.store.find(folder, name)
+        self._ext4.look_up(parent, name, self._map.inode(node, parent, name) if node else None)
+        self.wait(thread, done)
+
+    def examine(self, thread: int, node: Node, done: Done) -> None:
+        if inode := self._map.known(node):
+            self._ext4.examine(inode)
+        self.wait(thread, done)
+
+    def list_folder(self, thread: int, folder: Node, done: Done) -> None:
+        self._ext4.list_folder(self._map.folder(folder))
+        self.wait(thread, done)
+
+    def in_listing_order(self, entries: list[Listed]) -> list[Listed]:
+        """It is that of the names' hashes, which is why reading files as they are listed seeks."""
+        return sorted(entries, key=lambda entry: self._ext4.name_hash(entry[0]))
+
+    def will_change(self, folder: Node) -> None:
+        self._map.folder(folder)
+
+    def require_room(self, for_folder: bool) -> None:
+        """A name may need a block. It can take half of the spare ones, and extents get the rest."""
+        if self.space.balance < (BLOCK if for_folder else -self._ext4.spare // 2):
+            raise refusal(errno.ENOSPC)
+
+    def made(self, folder: Node, name: bytes | None, node: Node) -> None:
+        self._map.make(self._map.folder(folder), name, node)
+
+    def linked(self, folder: Node, name: bytes, node: Node) -> None:
+        self._ext4.link(self._map.folder(folder), name, self._map.inode(node))
+
+    def unlinked(self, folder: Node, name: bytes, node: Node) -> None:
+        self._ext4.unlink(self._map.folder(folder), name, self._map.inode(node))
+
+    def replaced_by(self, thread: int, node: Node) -> None:
+        self._ext4.replace_with(self._map.inode(node), self.caller(thread))
+
+    def changed(self, node: Node) -> None:
+        self._ext4.change(self._map.inode(node))
+
+    def forgotten(self, node: Node) -> None:
+        if node.links and (inode := self._map.known(node)):
+            self._ext4.evict(inode)
+
+    def wait(self, thread: int, done: Done) -> None:
+        run(self._ext4.wait(self.caller(thread)), done)
+
+    def delete(self, thread: int, node: Node, done: Done) -> None:
+        if inode := self._map.remove(node):
+            self._written.pop(inode, None)
+            run(self._ext4.delete(inode, self.caller(thread)), done)
+        else:
+            self.wait(thread, done)
+
+    def acquired(self, node: Node) -> None:
+        self._map.content(node).node_id = node.id
+
+    def opened(self, handle: Handle, flags: int, kept_cache: bool) -> None:
+        inode = self._map.inode(handle.node)
+        if handle.is_writable:
+            inode.writers += 1
+        elif not flags & os.O_NOATIME:
+            self._ext4.note_access(inode)  # we may never hear of the read itself
+            run(self._ext4.wait(handle.opener))
+        if not kept_cache:
+            inode.shown.clear()
+
+    def closed(self, handle: Handle) -> None:
+        inode = self._map.inode(handle.node)
+        if handle.is_writable:
+            self._ext4.close(inode, handle.opener)
+        if inode.dirty or inode.writing:
+            self._written[inode] = handle.node
+
+    def read(
+        self,
+        caller: object | None,
+        node: Node,
+        start: int,
+        end: int,
+        flags: int,
+        cached: bool,
+        done: Done,
+        work: Work | None,
+    ) -> None:
+        inode = self._map.inode(node)
+        if cached:
+            self._ext4.pages.asked_again(inode, start // BLOCK, -(-end // BLOCK))
+        if flags & os.O_DIRECT and not cached:
+            steps = self._ext4.read_direct(inode, caller, start, end)
+        else:
+            steps = self._ext4.read(inode, caller, start, end, cached)
+        run(steps, lambda error: self.finish(caller, done, work, error))
+
+    def write(
+        self, caller: object | None, handle: Handle, start: int, end: int, flags: int, done: Done
+    ) -> None:
+        inode = self._map.inode(handle.node)
+        if flags & os.O_DIRECT:
+            run(self._ext4.write_direct(inode, caller, start, end), done)
+        else:
+            run(self._ext4.write(inode, caller, start, end, shown=not handle.direct), done)
+
+    def truncate(self, thread: int, node: Node, done: Done) -> None:
+        inode = self._map.inode(node)
+        if node.size != inode.size:
+            inode.shown.clear()  # FUSE then drops all the file's pages, and ext4 would not
+        run(self._ext4.resize(inode, self.caller(thread), node.size), done)
+
+    def fallocate(
+        self, thread: int, node: Node, mode: int, start: int, end: int, done: Done
+    ) -> None:
+        inode, caller, size = self._map.inode(node), self.caller(thread), node.size
+
+        def steps() -> Steps:
+            if mode & (PUNCH_HOLE | ZERO_RANGE):
+                yield from self._ext4.punch(inode, caller, start, end)
+            if not mode & PUNCH_HOLE:
+                yield from self._ext4.allocate(inode, caller, start, end, size)
+
+        run(steps(), done)
+
+    def fsync(
+        self, caller: object | None, node: Node, data_only: bool, done: Done, work: Work | None
+    ) -> None:
+        steps = self._ext4.fsync(self._map.inode(node), caller, data_only)
+        run(steps, lambda error: self.finish(caller, done, work, error))
+
+    def syncfs(self, thread: int, of_all_mounts: bool, done: Done) -> None:
+        run(self._ext4.sync(self.caller(thread), eager=not of_all_mounts), done)
+
+    def sync_file_range(
+        self, thread: int, node: Node, start: int, end: int, flags: int, done: Done
+    ) -> None:
+        inode, caller = self._map.inode(node), self.caller(thread)
+
+        def steps() -> Steps:
+            if flags & _WAIT_BEFORE:
+                yield from self._ext4.wait_for_writing(inode, start, end)
+            if flags & _WRITE:
+                yield from self._ext4.start_writing(inode, caller, start, end)
+            if flags & _WAIT_AFTER:
+                yield from self._ext4.wait_for_writing(inode, start, end)
+
+        run(steps(), done)
+
+    def dontneed(self, thread: int, node: Node, start: int, end: int, done: Done) -> None:
+        run(self._ext4.let_go(self._map.inode(node), self.caller(thread), start, end), done)
+
+    def drain(self, done: Done) -> None:
+        run(self._ext4.sync(self.host.kernel_thread(FLUSHER_THREAD)), done)
+
+    def drop_caches(self) -> None:
+        """The kernel keeps its names, and asks again for their attributes."""
+        for inode in self._map.inodes():
+            self._ext4.pages.drop(inode, 0, END)
+        self._ext4.metadata.forget()
+        for node_id in self.store.nodes:
+            self.channel.drop_pages(node_id, 0, 0)
+
+    def lose_caches(self) -> None:
+        for inode in list(self._map.inodes()):
+            self._ext4.lose_dirty_pages(inode)
+        self.drop_caches()
+
+    def dirty_nodes(self) -> Iterable[Node]:
+        self._written = {it: node for it, node in self._written.items() if it.dirty or it.writing}
+        return self._written.values()
+
+    def places(self, node: Node, offset: int) -> Iterator[Extent]:
+        extents = self._map.inode(node).extents.following(offset // BLOCK)
+        return ((low * BLOCK, high * BLOCK, place * BLOCK) for low, high, place in extents)

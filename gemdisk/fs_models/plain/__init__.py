@@ -1,0 +1,1 @@
+"""The plain mount, which times a file's data and nothing else."""
