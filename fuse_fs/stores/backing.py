@@ -7,6 +7,7 @@ end at the expected inode. Calls then go through that descriptor, so nothing can
 import errno
 import itertools
 import os
+import resource
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -65,8 +66,7 @@ class Backing:
         self._root = os.fstat(root_fd)
 
     def key(self, device: int, inode: int) -> int:
-        """An inode number that is unique in the store, which may span subvolumes."""
-        return inode if device == self._root.st_dev else (inode ^ device << 44) % (1 << 64)
+        return unique_inode(self._root.st_dev, device, inode)
 
     @contextmanager
     def reach(self, node: FolderNode) -> Iterator[int]:
@@ -161,9 +161,21 @@ class Backing:
         return keys
 
 
+def unique_inode(root_device: int, device: int, inode: int) -> int:
+    """An inode number that is unique in a folder, which may span subvolumes."""
+    return inode if device == root_device else (inode ^ device << 44) % (1 << 64)
+
+
 def _close_all(fds: list[int]) -> None:
     for fd in fds:
         os.close(fd)
+
+
+def allow_most_descriptors() -> None:
+    """Each file that is open on the mount takes one of ours."""
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with suppress(ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def by_descriptor(fd: int) -> str:

@@ -68,6 +68,15 @@ class Content:
         """Release what holds the bytes."""
 
 
+def stored_ranges(content: Content, start: int = 0, end: int = END) -> Iterator[tuple[int, int]]:
+    """The parts of a range that are not holes."""
+    while (found := content.seek(start, os.SEEK_DATA)) is not None and found < end:
+        start = min(end, content.seek(found, os.SEEK_HOLE) or END)
+        yield found, start
+        if start == end:
+            return
+
+
 class MemoryContent(Content):
     """A stretch of an anonymous memory file, which the kernel keeps sparse and can swap."""
 
@@ -149,10 +158,7 @@ class FileContent(Content):
             os.fsync(fd)
 
     def data_ranges(self) -> Iterator[tuple[int, int]]:
-        end = 0
-        while (start := self.seek(end, os.SEEK_DATA)) < END:
-            end = self.seek(start, os.SEEK_HOLE)
-            yield start, end
+        return stored_ranges(self)
 
     def close(self) -> None:
         fd, self.fd = self.fd, -1  # late work must fail, not reach another file

@@ -8,7 +8,6 @@ import errno
 import fcntl
 import itertools
 import os
-import resource
 import stat
 import time
 from collections.abc import Callable, Iterable
@@ -24,6 +23,7 @@ from fuse_fs.stores import libc
 from fuse_fs.stores.backing import (
     Backing,
     FolderNode,
+    allow_most_descriptors,
     by_descriptor,
     create,
     create_unnamed,
@@ -71,9 +71,7 @@ class FolderStore(Store[FolderNode]):
         self._root = self._node_for(status)
         self._root.lookups = 1
         self.nodes = Known({ROOT_ID: self._root})
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]  # each open file takes one
-        with suppress(ValueError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        allow_most_descriptors()
 
     def _node_for(self, status: os.stat_result) -> FolderNode:
         key = self._backing.key(status.st_dev, status.st_ino)

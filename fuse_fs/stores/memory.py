@@ -121,10 +121,12 @@ class MemoryStore(Store[MemoryNode]):
         self._spend(_NODE_COST + len(new.target))
         node = MemoryNode(next(self._ids), new, self._clock(), parent.flags)
         if self._keep_bytes and stat.S_ISREG(new.mode):
-            node.content = self._spare.pop() if self._spare else self._new_content()
+            node.content = self._new_content()
         return node
 
     def _new_content(self) -> Content:
+        if self._spare:
+            return self._spare.pop()
         if file_size_limit() < _ARENA_BYTES:
             return HeapContent(_LARGEST_FILE, self._headroom)
         if self._next_base == _ARENA_BYTES:
@@ -147,9 +149,12 @@ class MemoryStore(Store[MemoryNode]):
         parent.refuse_if(PROTECTED)
         self.lookup(parent, name).refuse_if(PROTECTED)
 
+    def _has_entries(self, node: MemoryNode) -> bool:
+        return bool(node.children)
+
     def remove(self, parent: MemoryNode, name: bytes) -> MemoryNode:
         self._check_removal(parent, name)
-        if parent.children[name].children:
+        if self._has_entries(parent.children[name]):
             raise refusal(errno.ENOTEMPTY)
         node = self._detach(parent, name)
         node.links = 0 if stat.S_ISDIR(node.mode) else node.links - 1
@@ -198,7 +203,11 @@ class MemoryStore(Store[MemoryNode]):
         if holds := self._holds.pop(content, 0):
             if holds > 1:
                 self._holds[content] = holds - 1
-        elif isinstance(content, MemoryContent) and self._arenas:
+        else:
+            self._recycle(content)
+
+    def _recycle(self, content: Content) -> None:
+        if isinstance(content, MemoryContent) and self._arenas:
             content.resize(0)
             self._spare.append(content)
 

@@ -1,0 +1,1 @@
+"""A copy-on-write layer over a real folder, whose files are called the originals."""
