@@ -21,6 +21,7 @@ from fuse_fs.open_files import OpenFiles
 from fuse_fs.probe import Probe
 from fuse_fs.requirements import missing
 from fuse_fs.stores.base import Store
+from fuse_fs.stores.layered.store import LayeredStore
 from fuse_fs.stores.memory import MemoryStore
 from fuse_fs.stores.raw_image import open_image
 from fuse_fs.syncs import Syncs
@@ -93,19 +94,27 @@ def mount_files(
     source: str,
     store: str | os.PathLike[str] = "memory",
     allow_other: bool = False,
+    over: str | os.PathLike[str] | None = None,
 ) -> Served:
     capacity = block_floor(host.capacity * SECTOR)
     if not capacity:
         raise StoreError("the disk is smaller than one 4 KiB block; choose a larger one")
     mountpoint, store = _checked(mountpoint, store)
+    if over is not None and store != "memory":
+        raise StoreError("a layer over a folder is a store of its own; name one or the other")
     with ExitStack() as resources:
         with _store_errors(store):
-            tree = _open_store(host, store, capacity, allow_other)
+            if over is None:
+                tree = _open_store(host, store, capacity, allow_other)
+            else:
+                tree = LayeredStore(host.wall_ns, os.fspath(over))
         resources.callback(tree.close)
         channel = Channel()
         file_system = FileSystem(make_model(host, tree, channel))
         served = Served(host, mountpoint, channel, file_system.servers, source, allow_other)
         served.file_system, served.resources = file_system, resources.pop_all()
+    if isinstance(tree, LayeredStore):
+        served.warnings = tree.originals.warnings  # which grows as the mount is used
     if file_system.model.bypasses_cache and not channel.can_map_direct_files:
         served.warnings.append(
             "in strict mode a shared mmap fails with ENODEV, because Linux before 6.6 cannot map "
