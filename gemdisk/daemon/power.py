@@ -19,11 +19,10 @@ from gemdisk.daemon.fault_paths import is_for_path
 from gemdisk.daemon.processes import Caller
 from gemdisk.daemon.sentinel import Sentinel
 from gemdisk.durability.drive_cache import DriveCache
-from gemdisk.durability.listener import ChangeListener
+from gemdisk.durability.histories import follow_changes
 from gemdisk.durability.recording import Recording
-from gemdisk.durability.rules import MODELS
 from gemdisk.durability.undo_log import UndoLog
-from gemdisk.durability.volatile import VolatileState, budget_for
+from gemdisk.durability.volatile import VolatileState
 from gemdisk.errors import GemdiskError
 from gemdisk.link.control import Message
 from gemdisk.options.faults import Cut, Faults
@@ -52,25 +51,10 @@ class PowerRequests:
         self._probe_path = os.path.join(mountpoint, PROBE_NAME)
         self._sentinel: Sentinel | None = None
         served.probe.on_write = self._heard_sync
-        self.recording: Recording | None = None
-        self._undo_log: UndoLog | None = None
-        self._volatile: VolatileState | None = None
-        self._follow_changes()
-
-    def _follow_changes(self) -> None:
-        served, live = self._served, self._live
-        file_system, budget = served.file_system, budget_for(live.cuts, live.store)
-        if served.image:
-            self._volatile = cache = DriveCache(served.image, budget * (live.store != "none"))
-            served.listen(cache)
-        elif file_system and live.cuts == "recorded":
-            self.recording = Recording(file_system.store, self._driver)
-            served.listen(ChangeListener(self.recording, file_system))
-        elif file_system and budget:
-            log = UndoLog(file_system, MODELS[live.settings.like], budget)
-            self._volatile = self._undo_log = log
-            served.listen(ChangeListener(log, file_system))
-            served.resources.callback(log.write_back_all)  # which lets go of deleted files
+        history = follow_changes(served, live.cuts, live.store, live.settings.like)
+        self.recording = history if isinstance(history, Recording) else None
+        self._undo_log = history if isinstance(history, UndoLog) else None
+        self._volatile = history if isinstance(history, VolatileState) else None
 
     def adopt(self, faults: Faults) -> None:
         """`check_live` has passed them."""

@@ -32,8 +32,10 @@ def lasting_mount(tmp_path_factory):
     yield from _mounter(tmp_path_factory.mktemp("mounts"))
 
 
-@pytest.fixture(scope="module", params=["memory", "folder", "like ext4"])
+@pytest.fixture(scope="module", params=["memory", "folder", "like ext4", "layer"])
 def either_store(request, lasting_mount, tmp_path_factory):
+    if request.param == "layer":
+        return lasting_mount(over=tmp_path_factory.mktemp("originals"))
     store = "memory" if request.param == "memory" else tmp_path_factory.mktemp("store")
     return lasting_mount(store=store, **(LIKE_EXT4 if request.param == "like ext4" else {}))
 

@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 from fuse_fs import mounting
 from fuse_fs.host import StoreError
+from fuse_fs.stores.layered.export import export_created
+from gemdisk.durability.histories import follow_changes
 from gemdisk.fs_models.catalog import model_maker
 
 OF_MODEL = ("like", "cache", "placement", "strict", "seed")
@@ -108,6 +110,23 @@ class RecordingHost:
             lambda error: self.log.append(("drained", 0, 0, None, True))
         )
 
+    def warnings(self):
+        return self.served.warnings
+
+    def cut(self):
+        return self.history.cut()
+
+    def is_settled(self):
+        return self.history.is_settled
+
+    def recorded(self):
+        changes = self.history.run.changes
+        return [[change.verb, *map(os.fsdecode, change.paths)] for change in changes]
+
+    def export(self, folder, most_bytes):
+        kept, size, left_out = export_created(self.served.file_system.store, folder, most_bytes)
+        return list(map(os.fsdecode, kept)), size, sorted(map(os.fsdecode, left_out))
+
     def count_objects(self):
         import gc
 
@@ -132,11 +151,13 @@ class RecordingHost:
 
 def serve(kind, mountpoint, capacity, options):
     host = RecordingHost(capacity)
+    cuts, like = options.pop("cuts", "unasked"), options.get("like")
     try:
         if kind == "mount_files":
             of_model = {key: options.pop(key) for key in OF_MODEL if key in options}
             options["make_model"] = model_maker(**of_model)
         host.served = getattr(mounting, kind)(host, mountpoint, source="test,disk", **options)
+        host.history = follow_changes(host.served, cuts, options.get("store", "memory"), like)
     except StoreError as error:
         print(json.dumps({"error": str(error)}))
         return

@@ -40,10 +40,12 @@ def ext4(tmp_path_factory):
     shell("umount -l m; rm image", top)
 
 
-@pytest.fixture(scope="module", params=["memory", "none", "folder", "strict", "like"])
+@pytest.fixture(scope="module", params=["memory", "none", "folder", "strict", "like", "layer"])
 def disk(request, lasting_mount, ext4):
     """The folder store lies on the ext4, which takes immutable files with it when it goes."""
     options = {"folder": {"store": ext4 / "store"}, "strict": {"strict": True}, "like": LIKE_EXT4}
+    (ext4 / "originals").mkdir(exist_ok=True)
+    options["layer"] = {"over": ext4 / "originals"}
     made = lasting_mount(allow_other=True, **options.get(request.param, {"store": request.param}))
     made.keeps_bytes = request.param != "none"
     return made

@@ -16,8 +16,10 @@ FLUSH = ("flush", 0, 0)
 DIRECT = os.O_RDWR | os.O_CREAT | os.O_DIRECT
 
 
-@pytest.fixture(scope="module", params=["memory", "folder"])
+@pytest.fixture(scope="module", params=["memory", "folder", "layer"])
 def either_store(request, lasting_mount, tmp_path_factory):
+    if request.param == "layer":
+        return lasting_mount(over=tmp_path_factory.mktemp("originals"))
     store = "memory" if request.param == "memory" else tmp_path_factory.mktemp("store")
     return lasting_mount(store=store)
 

@@ -15,8 +15,10 @@ def needs(program):
     return pytest.mark.skipif(not shutil.which(program), reason=f"needs {program}")
 
 
-@pytest.fixture(scope="module", params=["memory", "folder", "strict", "like ext4"])
+@pytest.fixture(scope="module", params=["memory", "folder", "strict", "like ext4", "layer"])
 def either_store(request, lasting_mount, tmp_path_factory):
+    if request.param == "layer":
+        return lasting_mount(over=tmp_path_factory.mktemp("originals"))
     store = tmp_path_factory.mktemp("store") if request.param == "folder" else "memory"
     if request.param == "like ext4":
         return lasting_mount(**LIKE_EXT4)

@@ -74,6 +74,8 @@ def export_created(store: LayeredStore, folder: str, most_bytes: int) -> Export:
                 kept.append(path)
             except OSError as error:
                 left_out[path] = os.strerror(error.errno or errno.EIO)
+            except RecursionError:  # from `makedirs`
+                left_out[path] = "nested too deeply"
         size += costs[node] if first else 0
     return Export(sorted(kept), size, left_out)
 
