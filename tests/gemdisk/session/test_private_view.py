@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from gemdisk.session.private_view import PrivateView, ViewError, why_no_namespaces
+from tests.fuse_fs.recording_host import Mount
 from tests.gemdisk.session.test_without_root import SYSTEM_PYTHON, as_nobody
 from tests.live_support import needs, needs_fuse, needs_root, shell
 
@@ -71,6 +72,21 @@ def test_what_cannot_work_is_named_and_nothing_starts(top, monkeypatch):
     with pytest.raises(ViewError, match="has been deleted"):
         view.start(command)
     assert not (top / "started").exists()
+
+
+@needs_fuse
+def test_no_path_reaches_the_real_folder_after_the_daemon_is_killed(top):
+    disk = Mount(top / "mount", over=top / "real")
+    script = f"read go; ! touch new && ! touch {top}/real/new"
+    try:
+        view = PrivateView({"real": "mount"})
+        child = view.start(script, shell=True, cwd="real", stdin=subprocess.PIPE)
+    finally:
+        disk.kill()
+    disk.path.rmdir()
+    child.communicate(b"\n")
+    assert child.returncode == 0
+    assert sorted(os.listdir("real")) == ["own", "sub", "wal", "who"]
 
 
 @needs_root
