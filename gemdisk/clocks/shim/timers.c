@@ -28,6 +28,7 @@ static int timers_used;
 static pthread_mutex_t table_lock = PTHREAD_MUTEX_INITIALIZER;
 static _Atomic int table_changes; /* a futex */
 static bool keeper_started;
+static THREAD_LOCAL bool child_takes_over;
 static pid_t keepers_process; /* a child of vfork shares all this, and is another process */
 
 /* Signals stay blocked under the lock, because handlers may set timers. */
@@ -130,12 +131,15 @@ static void *keep_timers(void *unused)
     return unused;
 }
 
-/* Only timer files are inherited, and the parent's thread goes on serving those. */
+/* Only timer files are inherited, and the parent's thread goes on serving those, unless the
+ * parent is about to end in `daemon`. */
 static void reset_after_fork(void)
 {
     table_lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     keeper_started = false;
     for (struct timer *timer = timers; timer < timers + timers_used; timer++) {
+        if (timer->kind == TIMER_FILE && child_takes_over)
+            continue;
         timer->deadline = 0;
         if (timer->kind != ALARM)
             timer->kind = UNUSED;
@@ -270,8 +274,16 @@ EXPORT void _exit(int status)
 
 EXPORT int daemon(int keeps_folder, int keeps_files)
 {
-    release_timer_files();
-    return NEXT(daemon)(keeps_folder, keeps_files);
+    bool had_keeper = child_takes_over = keeper_started;
+    int result = NEXT(daemon)(keeps_folder, keeps_files);
+    child_takes_over = false;
+    if (had_keeper) {
+        sigset_t mask;
+        lock_table(&mask);
+        start_keeper();
+        unlock_table(&mask);
+    }
+    return result;
 }
 
 EXPORT int timerfd_create(clockid_t clock, int flags)

@@ -56,7 +56,7 @@ ORPHAN = """
 int main(void) {
     long ticks;
     int file = timerfd_create(CLOCK_MONOTONIC, 0);
-    timerfd_settime(file, 0, &(struct itimerspec){{0, 50000000}, {0, 50000000}}, 0);
+    timerfd_settime(file, 0, &(struct itimerspec){{3600}, {3600}}, 0);
     if (daemon(1, 1) == 0 && read(file, &ticks, 8) == 8 && read(file, &ticks, 8) == 8)
         puts("ticked");
 }

@@ -170,8 +170,12 @@ static void on_stop(int id, int status)
         on_exec(thread);
     } else if (event == PTRACE_EVENT_FORK || event == PTRACE_EVENT_VFORK) {
         unsigned long child;
-        if (ptrace(PTRACE_GETEVENTMSG, id, 0, &child) == 0)
+        if (ptrace(PTRACE_GETEVENTMSG, id, 0, &child) == 0) {
             announce(child);
+            /* If it still lives, it may inherit a timer before we hear of its first stop. */
+            if (auxiliary_value((int)child, AT_PHDR))
+                meet((int)child);
+        }
         resume(thread);
     } else if (signal == SYSCALL_STOP) {
         (thread->state == MAKING_TIMER ? note_new_timer : end_wait)(thread);
