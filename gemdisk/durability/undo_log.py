@@ -97,6 +97,8 @@ class UndoLog(VolatileState):
             content = self._store.hold(node)
             try:
                 old = list(read_data(content, start, end))
+            except OSError:  # as when a layer's original has changed beneath it
+                return lambda: self._let_last(change)
             finally:
                 self._store.let_go(content)
         return lambda: self._add(Undo(change, node, old), sum(len(data) for _, data in old))

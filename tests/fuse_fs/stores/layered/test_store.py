@@ -283,3 +283,10 @@ def test_within_the_bound_what_was_moved_in_goes_first_and_then_the_smallest(mou
 def test_what_cannot_be_a_layers_folder_is_refused(folder, words):
     with pytest.raises(StoreError, match=words):
         LayeredStore(int, folder)
+
+
+def test_a_file_whose_original_changed_beneath_it_can_be_emptied(mount, real):
+    shell("seq 3000 > f", real)
+    disk = mount(over=real)
+    shell(f"printf x 1<> f; echo more >> {real}/f; echo new > f", disk.path)
+    assert (disk / "f").read_text() == "new\n"
