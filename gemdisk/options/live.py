@@ -11,6 +11,7 @@ from gemdisk.errors import GemdiskError, suggest
 from gemdisk.options.defaults import FILE_SYSTEMS, GROUPINGS, MAIN_DISK, TIME_MODES
 from gemdisk.options.faults import DEVICE_CUT_OPS, MOUNT_CUT_OPS, Faults
 from gemdisk.options.mounts import faults_by_disk, parse_mounts
+from gemdisk.options.over import parse_over
 from gemdisk.options.settings import Settings, plain_values
 
 _REAL: Final = "a real file system on a block device"
@@ -30,6 +31,12 @@ class LiveSettings:
     force: bool = False
     power_cuts: bool = False
     mounts: dict[str, str] = field(default_factory=dict)  # further disks, by name
+    # For a folder of the user's, shown on the disk. Folders are real paths.
+    over: str | None = None
+    over_further: dict[str, str] = field(default_factory=dict)  # by the name of one of `mounts`
+    keep_changes: bool = False  # there is no layer, and the folders are the stores
+    keep_created: bool = False  # the layer's new files go to the user's cache folder at the end
+    no_namespace: bool = False  # the mount lies on the folder itself, for all to see
     # For a FUSE mount.
     placement: str = "packed"
     strict: bool = False
@@ -51,6 +58,33 @@ class LiveSettings:
                 f"{self.fs} must read back what it writes, and --store none keeps nothing; "
                 "use --store memory or an image file"
             )
+        self._check_over()
+
+    def _check_over(self) -> None:
+        if not self.over:
+            for name in ("keep_changes", "no_namespace"):
+                if getattr(self, name):
+                    raise GemdiskError(f"--{name.replace('_', '-')} needs --over DIR; add that")
+        elif self.is_device:
+            raise GemdiskError(
+                "--over shows a folder through the FUSE mount, and --fs starts from an empty "
+                "device; use --like ext4 in place of --fs, or leave out --over"
+            )
+        elif self.store != "memory":
+            raise GemdiskError(
+                "--over takes its files from DIR, so it has no use for --store; leave that out. "
+                "'gemdisk run --over DIR --keep-changes' writes to DIR"
+            )
+        elif self.keep_changes and (self.power_cuts or self.record):
+            raise GemdiskError(
+                f"a power cut would destroy data in {self.over}; leave out --keep-changes, "
+                "and cuts will damage only the layer"
+            )
+
+    @property
+    def covered_folders(self) -> dict[str, str]:
+        """The folders of --over, by the names of their disks."""
+        return {MAIN_DISK: self.over, **self.over_further} if self.over else {}
 
     @property
     def is_device(self) -> bool:
@@ -76,7 +110,18 @@ class LiveSettings:
             settings = replace(self.settings, disk=disk, faults=faults[name], seed=seed)
             beside = number and self.store_path
             store = f"{os.path.abspath(self.store)}.{name}" if beside else self.store
-            each[name] = replace(self, settings=settings, store=store, mounts={})
+            over = self.covered_folders.get(name)
+            layered = None if self.keep_changes else over
+            each[name] = replace(
+                self,
+                settings=settings,
+                store=over if over and self.keep_changes else store,
+                mounts={},
+                over=layered,
+                over_further={},
+                keep_changes=False,
+                no_namespace=bool(layered) and self.no_namespace,
+            )
         return each
 
     @property
@@ -89,7 +134,7 @@ class LiveSettings:
 
     def describe(self) -> dict[str, str]:
         """What a trace's header records. Of a further disk, that is what differs."""
-        if self.mounts:
+        if self.mounts or self.keep_changes:
             each = {name: live.describe() for name, live in self.each_disk().items()}
             main = each.pop(MAIN_DISK)
             return main | {
@@ -100,6 +145,8 @@ class LiveSettings:
             }
         described = self.settings.describe()
         described |= {"store": self.store, "time": self.time, "group_by": self.group_by}
+        if self.over:
+            described["over"] = self.over
         if self.size:
             described["size"] = str(self.size)
         if self.is_device:
@@ -166,5 +213,7 @@ def live_settings(arguments: Mapping[str, Any], **more: Any) -> LiveSettings:
     if "size" in given:
         given["size"] = parse_size(given["size"], "--size")
     _check_one_file_system({**arguments, **more})  # before --cache can ask for --like
-    given["mounts"] = parse_mounts(given.get("mounts", ()))
+    mounts = parse_mounts(given.get("mounts", ()))
+    given["over"], given["over_further"], disks = parse_over(given.get("over", ()), mounts)
+    given["mounts"] = parse_mounts(mounts | disks)
     return LiveSettings(settings=Settings().updated(arguments), **given)

@@ -36,7 +36,11 @@ _START_UP_MS = 2000  # a daemon that takes longer, as in a plugin that hangs, ma
 class Launched:
     """A session that this process started. Unless `detach` is called, it ends when we do."""
 
-    def __init__(self, live: LiveSettings, mountpoint: str | None = None) -> None:
+    def __init__(
+        self, live: LiveSettings, mountpoint: str | None = None, *, for_commands: bool = False
+    ) -> None:
+        """`for_commands` says that a `Starter` will show the disk at the path of `live.over`."""
+        self.live = live
         _check_reachable([mountpoint, live.trace, live.store_path])
         if mountpoint is not None:
             mountpoint = os.path.realpath(mountpoint)

@@ -29,7 +29,7 @@ class PathAdvice:
         with suppress(DaemonGoneError):  # The end of the run reports that.
             for session in self._sessions:
                 self._seen[session] = session.ask("paths_seen", with_missed=failed)
-            if failed:
+            if failed and self._sessions:
                 self._missing = self._find_missing(self._sessions[0])
 
     def warnings(self, summary: Summary) -> Iterator[str]:

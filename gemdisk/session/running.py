@@ -14,10 +14,10 @@ from gemdisk.errors import GemdiskError
 from gemdisk.holding import signals_held, take_held
 from gemdisk.link.control import DaemonGoneError
 from gemdisk.options.live import LiveSettings
-from gemdisk.session.handle import variables
 from gemdisk.session.launch import Launched
 from gemdisk.session.misplaced import PathAdvice
 from gemdisk.session.relay import Relay, end_with_parent
+from gemdisk.session.starting import Starter
 
 _CRASHES = (signal.SIGABRT, signal.SIGSEGV)
 
@@ -37,7 +37,8 @@ def run_command(
     program = locate(command[0])
     with signals_held():
         try:
-            status, summary, received = _run(program, command, Launched(live), stdout_to_stderr)
+            launched = Launched(live, for_commands=True)
+            status, summary, received = _run(program, command, launched, stdout_to_stderr)
         finally:
             late = take_held()  # the daemon sends one when it fails, which must not hide its error
     if live.time != "real":
@@ -53,7 +54,7 @@ def _run(
     """Returns the command's status, the figures, and the last signal that came meanwhile, or 0."""
     with Relay() as relay:
         try:
-            advice = PathAdvice(launched.sessions, command)
+            advice = PathAdvice([] if launched.live.over else launched.sessions, command)
             child = _start(program, command, launched, stdout_to_stderr)
         except BaseException as error:
             launched.abandon(error)
@@ -85,19 +86,16 @@ def locate(name: str) -> str:
 def _start(
     program: str, command: Sequence[str], launched: Launched, stdout_to_stderr: bool
 ) -> "subprocess.Popen[bytes]":
-    environment = {**os.environ, **variables(launched.session, launched.path)}
-    environment["PWD"] = launched.path
-    with suppress(FileNotFoundError):  # our own folder may have been deleted
-        environment["OLDPWD"] = os.getcwd()
+    starter = Starter(launched)
+    environment = starter.environment()
     stderr = subprocess.DEVNULL if sys.__stderr__ is None else 2
     arguments = [program if "/" in command[0] else command[0], *command[1:]]
-    if PAGE_VARIABLE in environment and _may_be_static(program, launched.path):
+    if PAGE_VARIABLE in environment and _may_be_static(program, starter.place):
         program, arguments = by_launcher(program, arguments)
     try:
-        return subprocess.Popen(
+        return starter.start(
             arguments,
             executable=program,
-            cwd=launched.path,
             env=environment,
             stdout=stderr if stdout_to_stderr else None,
             preexec_fn=end_with_parent,

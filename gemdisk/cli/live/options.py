@@ -3,6 +3,7 @@
 import click
 
 from gemdisk.cli.options import combine, like_options
+from gemdisk.errors import GemdiskError
 from gemdisk.options.defaults import FILE_SYSTEMS, GROUPINGS, TIME_MODES
 
 device_options = combine(
@@ -54,11 +55,46 @@ mount_options = combine(
     click.option("--strict", is_flag=True, help="Send every read and write to the drive."),
     click.option("--allow-other", is_flag=True, help="Let other users in, under the file modes."),
 )
-live_options = combine(
-    mount_options,
+
+
+def _refuse_keeping(context: click.Context, _: click.Parameter, given: bool) -> None:
+    if given:
+        raise GemdiskError(
+            f"'gemdisk {context.info_name}' repeats COMMAND or damages its data, and every run "
+            "must start from the same files; leave out --keep-changes, which is for 'gemdisk run'"
+        )
+
+
+over_option = click.option(
+    "--over",
+    metavar="DIR[=DISK]",
+    multiple=True,
+    help="Put DIR's files on the disk, and leave DIR unchanged. "
+    "Repeat with =DISK to put a subfolder on another.",
+)
+_no_namespace_option = click.option(
+    "--no-namespace",
+    is_flag=True,
+    help="With --over, mount on DIR itself, as ssh and set-user-id programs need.",
+)
+_fs_option = click.option(
+    "--fs",
+    type=click.Choice(FILE_SYSTEMS),
+    help="Use this real file system on a block device. Needs root.",
+)
+# These two sets are for commands that repeat COMMAND or damage its data.
+over_options = combine(
+    over_option,
+    _no_namespace_option,
     click.option(
-        "--fs",
-        type=click.Choice(FILE_SYSTEMS),
-        help="Use this real file system on a block device. Needs root.",
+        "--keep-changes", is_flag=True, hidden=True, expose_value=False, callback=_refuse_keeping
     ),
+)
+live_options = combine(over_options, mount_options, _fs_option)
+single_run_options = combine(
+    over_option,
+    _no_namespace_option,
+    click.option("--keep-changes", is_flag=True, help="With --over, write through to DIR."),
+    mount_options,
+    _fs_option,
 )
