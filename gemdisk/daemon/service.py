@@ -86,7 +86,13 @@ class Service:
             settings.like, settings.cache, live.placement, live.strict, settings.seed
         )
         return mount_files(
-            self.driver, place, model, source=source, store=live.store, allow_other=live.allow_other
+            self.driver,
+            place,
+            model,
+            source=source,
+            store=live.store,
+            allow_other=live.allow_other,
+            over=live.over,
         )
 
     def begin(self, clock: RealClock, trace: TraceWriter | None) -> None:
@@ -107,6 +113,7 @@ class Service:
 
     def summary(self) -> Summary:
         driver, live = self.driver, self._live
+        self._warnings |= dict.fromkeys(self.served.warnings)  # a layer adds to them as it is used
         warnings = [*self._warnings, *driver.recorder.warnings()]
         if self._attribution is not None:
             warnings += self._attribution.warnings()
