@@ -48,7 +48,7 @@ HOT_MODULES = {
     "gemdisk/core": "applications cgroups engine histogram limits merging request tally throttle",
     "fuse_fs": "file_io open_files permissions syncs timing transfers space/extents",
     "fuse_fs/kernel": "calls channel dispatch requests session",
-    "gemdisk/fs_models": "dirty usual_costs waiting plain/timing plain/writeback",
+    "gemdisk/fs_models": "dirty queue usual_costs waiting plain/timing plain/writeback",
     "gemdisk/clocks": "activity real shared_page skipping stealing",
     "gemdisk/daemon": "driver io_priority main overhead present processes recorder "
     "stages/call stages/newcomers stages/priorities",

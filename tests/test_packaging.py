@@ -84,6 +84,14 @@ def test_an_installed_copy_is_whole_and_runs_the_main_job(installed, tmp_path):
 
 
 @needs("cc")
+@needs_fuse
+def test_the_model_of_ext4_works_with_the_compiled_handlers(installed):
+    script = "mkdir d; echo kept >d/f; sync d/f; mv d/f g; sync -f .; grep -q kept g; rm -r d g"
+    output = installed("run", "--like=ext4", "--time=fast", "--json", "--", "sh", "-ec", script)
+    assert json.loads(output)["total"]["flushes"] >= 4
+
+
+@needs("cc")
 @pytest.mark.parametrize(
     ("disk", "scheduler"),
     [
