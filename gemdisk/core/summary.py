@@ -38,6 +38,17 @@ class Figures:
 
 
 @dataclass(frozen=True, kw_only=True)
+class OutsideWait:
+    """Under fast time, the whole run slept while a program waited for something outside it."""
+
+    program: str
+    peer: str  # such as "127.0.0.1:5432" or "its standard input"
+    wait_ns: int
+    idle_ns: int  # the part in which the disk was idle too
+    skipped_ns: int  # the part that the clock jumped over
+
+
+@dataclass(frozen=True, kw_only=True)
 class Delivery:
     """How well a live run kept to the model."""
 
@@ -53,6 +64,7 @@ class Delivery:
     late_max_ns: int
     most_outstanding: int  # in the scheduler and the drive at once
     most_in_drive: int
+    outside_waits: list[OutsideWait] = field(default_factory=list)  # longest first
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,6 +24,7 @@ class LiveSettings:
     settings: Settings = field(default_factory=Settings)
     store: str = "memory"
     time: str = "real"
+    await_outside: bool = False  # fast time skips no wait for something outside the run
     group_by: str = "process"
     size: int | None = None  # bytes of the drive to offer, from its start
     allow_other: bool = False
