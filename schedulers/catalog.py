@@ -54,6 +54,17 @@ _CLASSES = {name: path for family in _FAMILIES.values() for name, path in family
 NAMES = tuple(_CLASSES)
 FAMILIES = {title: tuple(family) for title, family in _FAMILIES.items()}
 LINUX = ("none", "mq-deadline", "kyber", "linux-bfq")
+AUTO = "auto"
+_DEEPEST_SINGLE_QUEUE = 32  # SATA's
+
+
+def linux_default(device: Device) -> str:
+    """The kernel gives mq-deadline to a drive with one hardware queue, and none to the rest.
+
+    Hard disks, SATA drives and memory cards have one. NVMe drives and cloud volumes have several.
+    """
+    is_shallow = device.queue_depth <= _DEEPEST_SINGLE_QUEUE * device.members
+    return "mq-deadline" if device.rotational or is_shallow else "none"
 
 
 def scheduler_class(name: str) -> type[Scheduler]:

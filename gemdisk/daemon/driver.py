@@ -49,6 +49,8 @@ class Driver:
         self.on_failure: Callable[[], None] = lambda: None
         self.recorder = Recorder(self.clock)
         self.neighbours: list[Driver] = []  # of the other disks on this clock
+        self.idle_ns = 0  # for which the scheduler left the drive empty while a program waited
+        self._has_limits = False  # if so, it may not be the scheduler that holds requests back
         self._limit_ns = NEVER  # which programs must not see a virtual clock pass
         self._heap = Heap()
         self._in_engine: dict[Call, None] = {}
@@ -181,7 +183,16 @@ class Driver:
             self.break_down(error)
             return NEVER
 
+    def _note_idling(self, until_ns: int) -> None:
+        """Call when the drive is empty and requests are queued, before the engine moves on."""
+        if self._has_limits or self.hurrying or not self.engine.now < until_ns < NEVER:
+            return
+        if any(call.sync for call in self._in_engine):
+            self.idle_ns += until_ns - self.engine.now
+
     def _step(self) -> None:
+        if self.engine.queued and not self.engine.in_flight:
+            self._note_idling(self._engine_event())
         try:
             completed = [] if self.failure else self.engine.step()
         except Exception as error:
@@ -204,6 +215,9 @@ class Driver:
         call.process = process = caller.process
         call.due_ns = now = self._on_timeline(self.present.issue_time(call.thread))
         competitor = process.competitor
+        self._has_limits = self._has_limits or competitor.app.regulated
+        if accesses and self.engine.queued and not self.engine.in_flight:
+            self._note_idling(now)
         try:
             for op, lba, sectors in accesses:
                 self._in_engine[call] = None

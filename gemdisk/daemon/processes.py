@@ -43,6 +43,8 @@ class Process:
         self.raw_name = b""
         self.announced = False
         self.silent_sweeps = 0
+        self.title = ""  # only a profile reads it, and counts the waits
+        self.waits = 0
 
 
 class Caller:

@@ -54,6 +54,7 @@ class Batch(Wait):
 
 class Queue:
     def __init__(self, machine: Machine) -> None:
+        self.reads_are_free = False
         self._machine = machine
         self._out = 0
         self._waiting: deque[Batch] = deque()
@@ -70,6 +71,8 @@ class Queue:
     def send_sectors(
         self, caller: object | None, op: str, runs: Iterable[Range], sync: bool = True
     ) -> Batch:
+        if op == "read" and self.reads_are_free:
+            runs = ()
         accesses = [
             (op, first, min(end - first, _MOST_SECTORS))
             for start, end in _merged(runs)

@@ -30,6 +30,10 @@ _HONOURED_BY = {
 
 def open_scheduler(spec: str, device: Device) -> Scheduler:
     name, pairs = _split(spec)
+    if name.lower() == catalog.AUTO:
+        name = catalog.linux_default(device)
+        if pairs:
+            raise GemdiskError(f"scheduler auto takes no parameters; here, write {name}:{pairs}")
     cls = find_scheduler(name)
     where = f"scheduler {name}"
     known = {parameter.name: parameter for parameter in cls.parameters}
@@ -49,11 +53,16 @@ def find_scheduler(name: str) -> type[Scheduler]:
     """A built-in scheduler, a ``.py`` file's, or an installed one."""
     if name.lower() in catalog.NAMES:
         return catalog.scheduler_class(name.lower())
+    if name.lower() == catalog.AUTO:
+        raise GemdiskError(
+            "auto is what Linux would choose for the drive: none for NVMe drives and cloud "
+            "volumes, and mq-deadline for the rest; name one of those"
+        )
     from gemdisk.options.plugins import SCHEDULER_GROUP, find_scheduler_plugin, installed_names
 
     cls = find_scheduler_plugin(name)
     if cls is None:
-        known = [*catalog.NAMES, *installed_names(SCHEDULER_GROUP)]
+        known = [*catalog.NAMES, catalog.AUTO, *installed_names(SCHEDULER_GROUP)]
         raise GemdiskError(f"unknown scheduler {name!r}; {suggest(name, known)}")
     return cls
 

@@ -55,6 +55,10 @@ class Flusher:
         self._timer_set = False
         metadata.on_owed = self._set_timer
 
+    @property
+    def is_throttling(self) -> bool:
+        return bool(self._throttled)
+
     def absorb(self, inode: Inode, writer: object | None, start: int, end: int) -> Steps:
         added = inode.dirty.cover(start, end)
         inode.writer = writer

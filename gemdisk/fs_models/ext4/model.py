@@ -40,6 +40,13 @@ class Ext4:
             self.root.folder = Folder(blocks.for_metadata(self.root), self.name_hash)
         metadata.pin(layout.inode_block(self.root.number))
 
+    @property
+    def is_throttling(self) -> bool:
+        return self._flusher.is_throttling
+
+    def make_reads_free(self) -> None:
+        self._queue.reads_are_free = True
+
     # Space. The model never refuses a call, so its owner must keep within what is left.
 
     @property

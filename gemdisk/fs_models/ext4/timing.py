@@ -40,6 +40,18 @@ class Ext4Timing(TimingModel):
         self.space.metadata_bytes = self._ext4.metadata_bytes
         self._map = InodeMap(self._ext4, store)
         self._written: dict[Inode, Node] = {}  # closed, and perhaps still dirty
+        self._syncs_are_free = False
+
+    @property
+    def is_throttling(self) -> bool:
+        """Whether a writer is being held to the drive's pace."""
+        return self._ext4.is_throttling
+
+    def make_free(self, syncs: bool, reads: bool) -> None:
+        """For a profile's what-ifs. A free sync does nothing, and leaves its pages dirty."""
+        self._syncs_are_free = syncs
+        if reads:
+            self._ext4.make_reads_free()
 
     def _hide(self, inode: Inode, first: int, last: int) -> None:
         self.channel.drop_pages(inode.node_id, first * BLOCK, last * BLOCK)
@@ -170,11 +182,17 @@ class Ext4Timing(TimingModel):
     def fsync(
         self, caller: object | None, node: Node, data_only: bool, done: Done, work: Work | None
     ) -> None:
+        if self._syncs_are_free:
+            self.finish(caller, done, work)
+            return
         steps = self._ext4.fsync(self._map.inode(node), caller, data_only)
         run(steps, lambda error: self.finish(caller, done, work, error))
 
     def syncfs(self, thread: int, of_all_mounts: bool, done: Done) -> None:
-        run(self._ext4.sync(self.caller(thread), eager=not of_all_mounts), done)
+        if self._syncs_are_free:
+            done(0)
+        else:
+            run(self._ext4.sync(self.caller(thread), eager=not of_all_mounts), done)
 
     def sync_file_range(
         self, thread: int, node: Node, start: int, end: int, flags: int, done: Done
@@ -189,7 +207,10 @@ class Ext4Timing(TimingModel):
             if flags & _WAIT_AFTER:
                 yield from self._ext4.wait_for_writing(inode, start, end)
 
-        run(steps(), done)
+        if self._syncs_are_free:
+            done(0)
+        else:
+            run(steps(), done)
 
     def dontneed(self, thread: int, node: Node, start: int, end: int, done: Done) -> None:
         run(self._ext4.let_go(self._map.inode(node), self.caller(thread), start, end), done)
