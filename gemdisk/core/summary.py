@@ -75,6 +75,8 @@ class Summary:
     applications: list[Figures]
     warnings: list[str]
     delivery: Delivery | None = None  # live runs only
+    # Likewise: for how long the scheduler left the drive empty while a program waited for it.
+    scheduler_idle_ns: int | None = None
     # Of a run with several disks: each one's own, by its name. The rest is then of all together.
     mounts: dict[str, "Summary"] = field(default_factory=dict)
     credits_ran_out_ns: int | None = None  # when a volume first lacked burst credits

@@ -37,6 +37,7 @@ class DiskGroup:
         self._trace: TraceWriter | None = None
         self._newcomers: Newcomers | None = None
         self._own_warnings: list[str] = []
+        self._report_profile: Callable[[], Message] = dict
         with ExitStack() as undo:
             for session, its in zip(sessions, live.each_disk().values(), strict=True):
                 self.services.append(self._open(session, its))
@@ -59,6 +60,10 @@ class DiskGroup:
             raise GemdiskError(f"--mount {session.disk_name}: {error}") from None
 
     def summary(self) -> Summary:
+        idle_ns = max(driver.idle_ns for driver in self.drivers)
+        return replace(self._summary_of_all(), scheduler_idle_ns=idle_ns)
+
+    def _summary_of_all(self) -> Summary:
         if len(self.services) == 1:
             return self._summary_of(self.main)
         parts = {service.session.disk_name: service.summary() for service in self.services}
@@ -201,6 +206,15 @@ class DiskGroup:
             self._stop_command()
         self.main.driver.clock.watch(pid, must_follow=True)
         return {}
+
+    def _do_start_profile(self, prefixes: dict[str, str], free: list[str]) -> Message:
+        from gemdisk.daemon.waits.profiler import Profiler
+
+        self._report_profile = Profiler(self.services, prefixes, free).report
+        return {}
+
+    def _do_end_profile(self) -> Message:
+        return self._report_profile()
 
     def _do_outlive_owner(self) -> Message:
         self.outlives_owner = True

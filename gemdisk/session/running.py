@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Protocol
 
 from gemdisk.clocks.preload import CAN_TRACE, PAGE_VARIABLE, by_launcher
 from gemdisk.core.summary import Summary
@@ -30,15 +31,28 @@ class CommandError(GemdiskError):
         self.exit_status = exit_status
 
 
+class Observer(Protocol):
+    """Measures a command from just before its start to just after its end."""
+
+    def begin(self, launched: Launched) -> dict[str, int]:
+        """Returns the files that shall be the command's "stdin", "stdout" or "stderr"."""
+
+    def end(self) -> None: ...
+
+
 def run_command(
-    command: Sequence[str], live: LiveSettings, *, stdout_to_stderr: bool = False
+    command: Sequence[str],
+    live: LiveSettings,
+    *,
+    stdout_to_stderr: bool = False,
+    observer: Observer | None = None,
 ) -> tuple[int, Summary]:
     """Returns the command's exit status, as a shell gives it, and the run's figures."""
     program = locate(command[0])
     with signals_held():
         try:
             launched = Launched(live, for_commands=True)
-            status, summary, received = _run(program, command, launched, stdout_to_stderr)
+            status, summary, received = _run(program, command, launched, stdout_to_stderr, observer)
         finally:
             late = take_held()  # the daemon sends one when it fails, which must not hide its error
     if live.time != "real":
@@ -49,19 +63,26 @@ def run_command(
 
 
 def _run(
-    program: str, command: Sequence[str], launched: Launched, stdout_to_stderr: bool
+    program: str,
+    command: Sequence[str],
+    launched: Launched,
+    stdout_to_stderr: bool,
+    observer: Observer | None,
 ) -> tuple[int, Summary, int]:
     """Returns the command's status, the figures, and the last signal that came meanwhile, or 0."""
     with Relay() as relay:
         try:
             advice = PathAdvice([] if launched.live.over else launched.sessions, command)
-            child = _start(program, command, launched, stdout_to_stderr)
+            child = _start(program, command, launched, stdout_to_stderr, observer)
         except BaseException as error:
             launched.abandon(error)
             raise
         try:
             _tell(launched, "watch", pid=child.pid, supervisor=os.getpid())
             status = relay.wait(child, on_stuck=lambda: _tell(launched, "hurry"))
+            if observer:
+                with suppress(DaemonGoneError):
+                    observer.end()
             _tell(launched, "hurry")
             advice.collect(failed=not relay.received and (status > 0 or -status in _CRASHES))
         finally:
@@ -84,7 +105,11 @@ def locate(name: str) -> str:
 
 
 def _start(
-    program: str, command: Sequence[str], launched: Launched, stdout_to_stderr: bool
+    program: str,
+    command: Sequence[str],
+    launched: Launched,
+    stdout_to_stderr: bool,
+    observer: Observer | None,
 ) -> "subprocess.Popen[bytes]":
     starter = Starter(launched)
     environment = starter.environment()
@@ -92,13 +117,16 @@ def _start(
     arguments = [program if "/" in command[0] else command[0], *command[1:]]
     if PAGE_VARIABLE in environment and _may_be_static(program, starter.place):
         program, arguments = by_launcher(program, arguments)
+    streams = {"stdout": stderr} if stdout_to_stderr else {}
+    if observer:
+        streams |= observer.begin(launched)
     try:
         return starter.start(
             arguments,
             executable=program,
             env=environment,
-            stdout=stderr if stdout_to_stderr else None,
             preexec_fn=end_with_parent,
+            **streams,
         )
     except OSError as error:
         absent = isinstance(error, FileNotFoundError)
