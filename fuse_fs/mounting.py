@@ -96,15 +96,19 @@ def mount_files(
     allow_other: bool = False,
     over: str | os.PathLike[str] | None = None,
 ) -> Served:
+    """`over` is a folder to lay a layer over, unless it is the `store` too. Either way the mount
+    may lie on that folder, which is reached only through a descriptor.
+    """
     capacity = block_floor(host.capacity * SECTOR)
     if not capacity:
         raise StoreError("the disk is smaller than one 4 KiB block; choose a larger one")
-    mountpoint, store = _checked(mountpoint, store)
-    if over is not None and store != "memory":
+    writes_through = over is not None and over == store
+    mountpoint, store = _checked(mountpoint, store, may_cover=writes_through)
+    if over is not None and store != "memory" and not writes_through:
         raise StoreError("a layer over a folder is a store of its own; name one or the other")
     with ExitStack() as resources:
         with _store_errors(store):
-            if over is None:
+            if over is None or writes_through:
                 tree = _open_store(host, store, capacity, allow_other)
             else:
                 tree = LayeredStore(host.wall_ns, os.fspath(over))
@@ -154,7 +158,9 @@ def _open_store(host: Host, store: str, capacity: int, allow_other: bool) -> Sto
     return FolderStore(host, store, capacity)
 
 
-def _checked(mountpoint: str | os.PathLike[str], store: str | os.PathLike[str]) -> tuple[str, str]:
+def _checked(
+    mountpoint: str | os.PathLike[str], store: str | os.PathLike[str], may_cover: bool = False
+) -> tuple[str, str]:
     if problems := missing():
         raise StoreError("\n".join(problems))
     folder, store = os.path.realpath(mountpoint), os.fspath(store)
@@ -167,7 +173,7 @@ def _checked(mountpoint: str | os.PathLike[str], store: str | os.PathLike[str]) 
         raise StoreError(f"cannot mount on {folder}: {error.strerror}; {fix}") from None
     if not store:
         raise StoreError("the store's name is empty; give memory, none or a path")
-    if store not in PATHLESS_STORES:
+    if store not in PATHLESS_STORES and not (may_cover and store == folder):
         real = Path(os.path.realpath(store))
         if real.is_relative_to(folder) or Path(folder).is_relative_to(real):
             raise StoreError(

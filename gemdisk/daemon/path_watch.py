@@ -12,7 +12,7 @@ from gemdisk.options.live import LiveSettings
 class PathRequests:
     def __init__(self, live: LiveSettings, served: Served) -> None:
         self._served = served
-        self._folder = os.path.realpath(live.store) if live.store_path else None
+        self._folder = os.path.realpath(live.store) if live.store_path and not live.over else None
         self._missed: MissedNames | None = None
         self._bypass: BypassWatch | None = None
 

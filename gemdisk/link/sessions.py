@@ -7,6 +7,7 @@ Each further disk of a run is a session too, with its folder within the main dis
 
 import os
 import tempfile
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from gemdisk.link import control
 from gemdisk.link.post_mortem import BASELINE_NAME, PostMortem
 from gemdisk.options.defaults import MAIN_DISK
 from gemdisk.options.mounts import spelt_as_variable
+from gemdisk.options.over import lies_in
 
 FOLDER_PREFIX = "gemdisk-session-"
 MOUNT_VARIABLE = "GEMDISK_MOUNT"
@@ -54,6 +56,11 @@ class Session:
     @property
     def log(self) -> str:
         return os.path.join(self.run_folder, "log")
+
+    @property
+    def supervisor_file(self) -> str:
+        """It exists if the run's mount lies on a folder of the user's. See `members`."""
+        return os.path.join(self.run_folder, "supervisor")
 
     def further(self, name: str) -> "Session":
         """The session of another disk of this run."""
@@ -112,7 +119,7 @@ class Session:
         """Remove what we put in the session's folder, and never anything else."""
         for further in self.further_disks():
             further.remove_files()
-        files = [self.clock_page, self.clock_link]
+        files = [self.clock_page, self.clock_link] + [self.supervisor_file] * self.is_main
         files += [os.path.join(self.folder, name) for name in (control.SOCKET_NAME, BASELINE_NAME)]
         with suppress(OSError):
             files += [self.log] * (self.is_main and os.path.getsize(self.log) == 0)
@@ -124,8 +131,19 @@ class Session:
                 os.rmdir(path)
 
 
-def new_folder() -> str:
-    folder = os.path.realpath(tempfile.mkdtemp(prefix=FOLDER_PREFIX))
+def temporary_place(outside: Collection[str]) -> str | None:
+    """A place for temporary files that is in none of these folders. None is the usual one."""
+    if not outside:
+        return None
+    for place in filter(None, (os.environ.get("TMPDIR"), "/tmp", "/var/tmp", "/dev/shm")):
+        is_usable = os.path.isdir(place) and os.access(place, os.W_OK | os.X_OK)
+        if is_usable and not lies_in(os.path.realpath(place), outside):
+            return place
+    raise GemdiskError("--over covers every temporary folder; set TMPDIR to one outside it")
+
+
+def new_folder(outside: Collection[str] = ()) -> str:
+    folder = os.path.realpath(tempfile.mkdtemp(prefix=FOLDER_PREFIX, dir=temporary_place(outside)))
     os.chmod(folder, 0o711)  # others may reach a mount within, if its owner lets them in
     return folder
 

@@ -71,7 +71,7 @@ class LiveSettings:
                 "--over shows a folder through the FUSE mount, and --fs starts from an empty "
                 "device; use --like ext4 in place of --fs, or leave out --over"
             )
-        elif self.store != "memory":
+        elif self.store not in ("memory", self.keep_changes and self.over):
             raise GemdiskError(
                 "--over takes its files from DIR, so it has no use for --store; leave that out. "
                 "'gemdisk run --over DIR --keep-changes' writes to DIR"
@@ -112,16 +112,15 @@ class LiveSettings:
             beside = number and self.store_path
             store = f"{os.path.abspath(self.store)}.{name}" if beside else self.store
             over = self.covered_folders.get(name)
-            layered = None if self.keep_changes else over
             each[name] = replace(
                 self,
                 settings=settings,
                 store=over if over and self.keep_changes else store,
                 mounts={},
-                over=layered,
+                over=over,
                 over_further={},
-                keep_changes=False,
-                no_namespace=bool(layered) and self.no_namespace,
+                keep_changes=bool(over) and self.keep_changes,
+                no_namespace=not number and self.no_namespace,
             )
         return each
 
@@ -135,7 +134,7 @@ class LiveSettings:
 
     def describe(self) -> dict[str, str]:
         """What a trace's header records. Of a further disk, that is what differs."""
-        if self.mounts or self.keep_changes:
+        if self.mounts:
             each = {name: live.describe() for name, live in self.each_disk().items()}
             main = each.pop(MAIN_DISK)
             return main | {
@@ -147,7 +146,7 @@ class LiveSettings:
         described = self.settings.describe()
         described |= {"store": self.store, "time": self.time, "group_by": self.group_by}
         if self.over:
-            described["over"] = self.over
+            described |= {"over": self.over, "store": self.over if self.keep_changes else "layer"}
         if self.size:
             described["size"] = str(self.size)
         if self.is_device:

@@ -1,5 +1,6 @@
 """The folders of ``--over DIR`` and ``--over DIR=DISK``."""
 
+import errno
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -78,13 +79,16 @@ def _real_folder(text: str) -> str:
         folder = os.path.realpath(text, strict=True)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
-        raise GemdiskError(
-            f"--over {text}: {cause}; name a folder that exists, and that you may read"
-        ) from None
+        fix = "name a folder that exists, and that you may read"
+        if getattr(error, "errno", 0) == errno.ENOTCONN:
+            fix = "a dead mount lies on it, which 'gemdisk doctor' releases"
+        raise GemdiskError(f"--over {text}: {cause}; {fix}") from None
     if folder == "/":
         raise GemdiskError(f"--over {text}: / cannot be covered; name the folder with the data")
-    if lies_in(folder, ("/proc", "/sys")) or folder == "/dev":
-        raise GemdiskError(f"--over {text}: that is the kernel's; name the folder with the data")
+    if lies_in(folder, ("/proc", "/sys")) or folder in ("/dev", "/dev/shm"):
+        raise GemdiskError(
+            f"--over {text}: the run needs the real one; name the folder with the data"
+        )
     return folder
 
 

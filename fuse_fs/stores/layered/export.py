@@ -32,11 +32,11 @@ def created(store: LayeredStore) -> Iterator[tuple[bytes, MemoryNode]]:
     while ahead:
         path, node = ahead.pop()
         ahead += [(os.path.join(path, name), child) for name, child in node.children.items()]
-        if _is_new(node):
+        if is_new(node):
             yield path, node
 
 
-def _is_new(node: MemoryNode) -> bool:
+def is_new(node: MemoryNode) -> bool:
     if isinstance(node, OriginalNode):
         content = node.content
         is_ours = isinstance(content, LayeredContent) and not content.needs_original
@@ -62,7 +62,7 @@ def export_created(store: LayeredStore, folder: str, most_bytes: int) -> Export:
     if all(stat.S_ISDIR(node.mode) for node in names):
         return Export([], 0, {})
     os.makedirs(folder, 0o700)
-    costs = {node: _cost(node) for node in names}
+    costs = {node: cost(node) for node in names}
     for node in sorted(names, key=lambda it: (not _was_moved_in(it), costs[it], min(names[it]))):
         if size + costs[node] > most_bytes:
             left_out |= dict.fromkeys(names[node], TOO_LARGE)
@@ -70,7 +70,7 @@ def export_created(store: LayeredStore, folder: str, most_bytes: int) -> Export:
         first = None
         for path in names[node]:
             try:
-                first = _save(node, os.path.join(os.fsencode(folder), path), first)
+                first = save(node, os.path.join(os.fsencode(folder), path), first)
                 kept.append(path)
             except OSError as error:
                 left_out[path] = os.strerror(error.errno or errno.EIO)
@@ -85,12 +85,12 @@ def _was_moved_in(node: MemoryNode) -> bool:
     return node.birth is not None and node.mtime < node.birth
 
 
-def _cost(node: MemoryNode) -> int:
+def cost(node: MemoryNode) -> int:
     ranges = stored_ranges(node.content, 0, node.size)
     return max(BLOCK, sum(block_ceiling(end - start) for start, end in ranges))
 
 
-def _save(node: MemoryNode, path: bytes, twin: bytes | None) -> bytes:
+def save(node: MemoryNode, path: bytes, twin: bytes | None = None) -> bytes:
     os.makedirs(os.path.dirname(path), exist_ok=True)
     if twin:
         os.link(twin, path, follow_symlinks=False)

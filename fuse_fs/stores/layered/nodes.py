@@ -62,4 +62,4 @@ class OriginalNode(MemoryNode):
 
 
 class MountPoint(MemoryNode):
-    """An empty file or folder in place of a mount that the layer hides."""
+    """An empty file or folder for a mount that the layer hides, or a link to another disk."""

@@ -130,6 +130,21 @@ class LayeredStore(MemoryStore):
             _enter(node, parent, name)
             self.originals.note_hidden(path, "mount")
 
+    def show_as_link(self, path: bytes, target: bytes) -> None:
+        """Let a symbolic link stand in for a folder. Call it before the mount is used."""
+        *way, name = path.split(b"/")
+        parent = self.nodes[ROOT_ID]
+        for step in way:
+            self._pin(parent)
+            if step not in parent.children and not self.find(parent, step):  # on a hidden mount
+                self.make(parent, step, NewNode(stat.S_IFDIR | 0o755, parent.uid, parent.gid))
+            parent = parent.children[step]
+        self._pin(parent)
+        link = NewNode(stat.S_IFLNK | 0o777, parent.uid, parent.gid, target=target)
+        node = MountPoint(next(self._ids), link, parent.mtime)
+        node.inode = self._own_inode()
+        _enter(node, parent, name)
+
     def _follow(self, node: OriginalNode, status: os.stat_result) -> None:
         if not node.opens and not node.original.matches(status):
             node.absorb(Original(self.originals, node.original.path, status), status)
