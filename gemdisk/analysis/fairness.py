@@ -1,10 +1,13 @@
 """How a trace's applications shared the drive: shares, service lag and fairness indices."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gemdisk.analysis.arrays import Array, blocks
 from gemdisk.analysis.contention import find_contention
 from gemdisk.analysis.fluid import run_fluid
+from gemdisk.analysis.names import is_kernel_thread
 from gemdisk.analysis.service import (
     Curve,
     Periods,
@@ -23,6 +26,18 @@ _SAMPLES_IN_ALL = 1 << 19
 _GOLDEN = 0.6180339887498949
 # One sample in each equal step, at a place that cannot fall in step with a periodic schedule.
 _SAMPLE_PLACES = np.arange(_MOST_SAMPLES) + (0.5 + np.arange(_MOST_SAMPLES) * _GOLDEN) % 1
+
+
+class Peak(NamedTuple):
+    bytes: float
+    time_ns: float
+
+
+class LagFigures(NamedTuple):
+    ahead: Peak
+    behind: Peak
+    deviation: float  # over time
+    worst_case_index: float
 
 
 class Sharing:
@@ -48,6 +63,7 @@ class Sharing:
         self.contention = find_contention(
             self.periods, self.owner, self.work, trace.start_ns, trace.end_ns
         )
+        self.programs_compete = self._programs_compete()
         self.reserved = self._reserved_per_weight()
         self.ns_per_byte = busy_time(self.work) / max(self.work.y[-1], 1)
         self.end_ns = trace.end_ns
@@ -56,6 +72,18 @@ class Sharing:
         self.virtual, self.virtual_starts = run_fluid(
             self.work.at(self.periods.start), self.periods.size, self.periods.weight, self.owner
         )
+
+    def _programs_compete(self) -> bool:
+        """Whether two applications were busy at once, and neither was a kernel thread."""
+        trace = self.trace
+        is_program = np.array([not is_kernel_thread(member.key[0]) for member in trace.members])
+        if self.contention is None or is_program.sum() < 2:
+            return False
+        if is_program.all():
+            return True
+        own = is_program[self.owner]
+        window = trace.start_ns, trace.end_ns
+        return find_contention(self.periods[own], self.owner[own], self.work, *window) is not None
 
     def _extend_cut_off(self, cut_off: Array, backlogged: Array) -> None:
         """Applications that stop asking together met a time limit; the backlogged had more to ask.
@@ -119,21 +147,25 @@ class Service:
         lag: Array = self._ideal.at(self._sharing.virtual.at(work)) - actual
         return lag
 
-    def lag_figures(self) -> tuple[float, float, float, float]:
-        """The furthest ahead and behind, the deviation over time, and the worst-case index."""
+    def lag_figures(self) -> LagFigures:
         turns = self.turns
         span = turns[-1] - turns[0]
         # Between its own turns lag follows the others' service, which samples catch.
         count = min(_MOST_SAMPLES, max(64, _SAMPLES_IN_ALL // len(self._sharing.trace.members)))
         samples = turns[0] + _SAMPLE_PLACES[:count] * (span / count)
-        ahead = behind = area = squares = worst = carried = 0.0
+        ahead = behind = Peak(0.0, float(turns[0]))
+        area = squares = worst = carried = 0.0
         for part in blocks(len(turns) - 1):
             times = turns[part.start : part.stop + 1]
             work, actual = self._sharing.work.at(times), self._actual.at(times)
             short = self._shortfall(times, work, actual, carried)
             worst, carried = max(worst, float(short.max())), float(short[-1])
             lag = self._lag(work, actual)
-            ahead, behind = max(ahead, -float(lag.min())), max(behind, float(lag.max()))
+            ahead, behind = _further(ahead, -lag, times), _further(behind, lag, times)
+            bends = self._bends(times, work, actual, lag, -ahead.bytes, behind.bytes)
+            if len(bends):
+                there = self.lag(bends)
+                ahead, behind = _further(ahead, -there, bends), _further(behind, there, bends)
             between = samples[slice(*np.searchsorted(samples, times[[0, -1]]))]
             places = np.searchsorted(times, between)
             lag = np.insert(lag, places, self.lag(between))
@@ -141,7 +173,23 @@ class Service:
             area += (widths * (left + right)).sum() / 2
             squares += (widths * (left * left + left * right + right * right)).sum() / 3
         variance = squares / span - (area / span) ** 2 if span else 0.0
-        return ahead, behind, float(max(variance, 0)) ** 0.5, worst
+        return LagFigures(ahead, behind, float(max(variance, 0)) ** 0.5, worst)
+
+    def _bends(
+        self, times: Array, work: Array, actual: Array, lag: Array, lowest: float, highest: float
+    ) -> Array:
+        """The moments between `times` at which lag may pass the extremes found so far.
+
+        Lag only rises while the application is not served, and only falls while it alone is. When
+        it shares the drive, lag bends wherever the drive or the fluid server changes pace.
+        """
+        own, drive, fluid = np.diff(actual), self._sharing.work, self._sharing.virtual
+        # Neither server takes service back, so a step's own bytes bound how far lag can stray.
+        may_pass = (lag[1:] + own > highest) | (lag[:-1] - own < lowest)
+        steps = np.flatnonzero(may_pass & (own > 0) & (np.diff(work) - own > 0.5))
+        amounts = _inside(fluid.x, work[steps], work[steps + 1])
+        paces = _inside(drive.x, times[steps], times[steps + 1])
+        return np.append(paces, Curve(drive.y, drive.x).at(amounts))
 
     def _shortfall(self, times: Array, work: Array, actual: Array, carried: float) -> Array:
         """The most it is short of its reserved share in a busy interval ending at each time."""
@@ -155,6 +203,20 @@ class Service:
             owed -= np.maximum.accumulate(np.cumsum(np.maximum(steps, 0)) * idle)
         short: Array = owed - np.minimum(np.minimum.accumulate(owed), 0)
         return short
+
+
+def _further(peak: Peak, values: Array, times: Array) -> Peak:
+    at = values.argmax()
+    return Peak(float(values[at]), float(times[at])) if values[at] > peak.bytes else peak
+
+
+def _inside(ordered: Array, lows: Array, highs: Array) -> Array:
+    """The values that lie strictly within each of some ranges."""
+    first = np.searchsorted(ordered, lows, "right")
+    counts = np.maximum(np.searchsorted(ordered, highs) - first, 0)
+    offsets = np.repeat(first - (np.cumsum(counts) - counts), counts)
+    values: Array = ordered[offsets + np.arange(len(offsets))]
+    return values
 
 
 def jain_index(values: Array) -> float:

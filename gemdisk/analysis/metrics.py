@@ -47,6 +47,7 @@ def measure_run(trace: LoadedTrace, sharing: Sharing | None) -> Run:
         applications=applications,
         warnings=trace.warnings,
         mount=trace.mount,
+        programs_compete=sharing is not None and sharing.programs_compete,
     )
 
 
@@ -75,9 +76,9 @@ def _of_application(trace: LoadedTrace, sharing: Sharing | None, member: int) ->
         metrics,
         share=share,
         fair_share=fair_share,
-        lag_max_bytes=round(behind, 1),
-        lag_max_ns=round(behind * sharing.ns_per_byte),
-        lead_max_bytes=round(ahead, 1),
+        lag_max_bytes=round(behind.bytes, 1),
+        lag_max_ns=round(behind.bytes * sharing.ns_per_byte),
+        lead_max_bytes=round(ahead.bytes, 1),
         lag_deviation_bytes=round(deviation, 1),
         wfi_bytes=round(worst_case, 1),
     )

@@ -64,6 +64,7 @@ class Run:
     warnings: list[str]
     mount: str = MAIN_DISK  # a trace of several disks gives a run for each
     seeds: int = 1  # with which it ran; its figures are those of the first
+    programs_compete: bool = True  # two applications other than kernel threads were busy at once
 
     def application(self, label: str) -> Metrics:
         """The application of this label, or the first of this name. KeyError if there is none."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 from gemdisk.analysis.comparison import busiest, by_disk, key_of
 from gemdisk.analysis.figures import FIGURES, INDEX, Figure, format_change
+from gemdisk.analysis.ranking import rank, value_of
 from gemdisk.analysis.results import Comparison, Metrics, Run
 from gemdisk.analysis.trace import Key
 from gemdisk.core.units import format_duration
 
 MOST_FEATURED = 8
-TIE = 0.01  # figures closer than this part of the best are not told apart
+_FAIRNESS = ("jain", "gini", "lag-time")
 _HEADINGS = {
     "iops": "IOPS",
     "fair-share": "fair",
@@ -53,10 +54,16 @@ def add_featured(featured: list[Key], run: Run, most: int = MOST_FEATURED) -> No
     featured += [key_of(app) for app in run.applications if key_of(app) in chosen]
 
 
+def is_worth_judging(name: str, runs: Iterable[Run]) -> bool:
+    """Fairness says nothing about runs in which no two programs competed."""
+    return name not in _FAIRNESS or any(run.programs_compete for run in runs)
+
+
 def verdict_table(comparison: Comparison, *, brief: bool = False) -> Table:
     names = ["throughput", "iops", "p50", "p99", "jain", "lag-time", "deadlines"]
     if not brief:
         names = [*names[:4], "p99.9", "max", "jain", "gini", "lag-time", "deadlines", "duration"]
+    names = [name for name in names if is_worth_judging(name, comparison.runs)]
     totals = [[(run, run.total) for run in one.runs] for one in by_disk(comparison).values()]
     return _table("Verdict", names, totals, by_application=False)
 
@@ -171,26 +178,16 @@ def _table(
 
 def _column(figure: Figure, group: Sequence[Metrics]) -> list[Cell]:
     values = [value_of(figure, metrics) for metrics in group]
-    known = [value for value in values if value is not None]
-    best = (max if figure.better == "higher" else min)(known, default=0)
-    contested = bool(figure.better) and not all(ties(figure, value, best) for value in known)
+    winners = rank(figure, group).winners if figure.better else []
     base = None if figure.unit is INDEX else values[0]
     return [
         Cell(
             figure.show(metrics),
-            contested and value is not None and ties(figure, value, best),
+            index in winners,
             format_change(value, base) if index and base and value is not None else "",
         )
         for index, (metrics, value) in enumerate(zip(group, values, strict=True))
     ]
-
-
-def value_of(figure: Figure, metrics: Metrics) -> float | None:
-    return figure.of(metrics) if metrics.requests else None
-
-
-def ties(figure: Figure, value: float, best: float) -> bool:
-    return abs(value - best) <= TIE * (1 if figure.unit is INDEX else abs(best))
 
 
 def _is_named_after_its_disk(run: Run) -> bool:

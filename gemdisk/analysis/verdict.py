@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from gemdisk.analysis.comparison import by_disk, key_of
 from gemdisk.analysis.figures import FIGURES, Figure
+from gemdisk.analysis.names import is_kernel_thread, short_labels
+from gemdisk.analysis.ranking import TIE, rank, value_of
 from gemdisk.analysis.results import Comparison, Metrics, Run
-from gemdisk.analysis.tables import TIE, add_featured, ties, value_of
+from gemdisk.analysis.tables import add_featured, is_worth_judging
 from gemdisk.analysis.trace import Key
-from gemdisk.core.wording import shortened
 
 _TAIL = "p99"
 _QUESTIONS = (
@@ -52,10 +53,10 @@ def findings(comparison: Comparison) -> list[Finding]:
 
 def _spread(metrics: Metrics, others: Sequence[Metrics]) -> Metrics:
     spread = {}
-    for name, _ in _QUESTIONS:
-        each = [value_of(FIGURES[name], one) for one in (metrics, *others)]
+    for name, figure in FIGURES.items():
+        each = [value_of(figure, one) for one in (metrics, *others)]
         known = [value for value in each if value is not None]
-        if len(known) > 1:
+        if figure.better and len(known) > 1:
             spread[name] = max(known) - min(known)
     return replace(metrics, spread=spread or None)
 
@@ -63,53 +64,46 @@ def _spread(metrics: Metrics, others: Sequence[Metrics]) -> Metrics:
 def _findings_among(runs: Sequence[Run]) -> list[Finding]:
     found = []
     for name, heading in _QUESTIONS:
-        found.append(_find_winner(heading, FIGURES[name], [(run, run.total) for run in runs]))
+        if is_worth_judging(name, runs):
+            found.append(_find_winner(heading, FIGURES[name], [(run, run.total) for run in runs]))
         if name == _TAIL:
+            groups = _by_program(runs)
+            short = short_labels(list(groups))
             found += [
-                _find_winner(f"Lowest p99 for {shortened(group[0][1].label)}", FIGURES[name], group)
-                for group in _by_application(runs)
+                _find_winner(f"Lowest p99 for {short[label]}", FIGURES[name], group)
+                for label, group in groups.items()
             ]
     return [finding for finding in found if finding]
 
 
-def _by_application(runs: Sequence[Run]) -> list[list[Candidate]]:
-    """The candidates for each of the busiest applications, or none if there is only one."""
+def _by_program(runs: Sequence[Run]) -> dict[str, list[Candidate]]:
+    """The candidates for each of the busiest programs, or none if one made all the requests."""
+    apps = [(run, app) for run in runs for app in run.applications]
+    if len({key_of(app) for _, app in apps}) < 2:
+        return {}
     featured: list[Key] = []
     for run in runs:
-        add_featured(featured, run)
-    apps = [(run, app) for run in runs for app in run.applications]
+        programs = [app for app in run.applications if not is_kernel_thread(app.name)]
+        add_featured(featured, replace(run, applications=programs))
     groups = [[(run, app) for run, app in apps if key_of(app) == key] for key in featured]
-    return groups if len(groups) > 1 else []
+    return {group[0][1].label: group for group in groups}
 
 
 def _find_winner(heading: str, figure: Figure, candidates: Sequence[Candidate]) -> Finding | None:
-    ranked = sorted(
-        (candidate for candidate in candidates if value_of(figure, candidate[1]) is not None),
-        key=lambda candidate: figure.of(candidate[1]) or 0,
-        reverse=figure.better == "higher",
-    )
-    if len(ranked) < 2:
+    ranking = rank(figure, [metrics for _, metrics in candidates])
+    if sum(map(len, ranking)) < 2:
         return None
-    best = ranked[0][1]
-    level = [one for one in ranked if ties(figure, figure.of(one[1]) or 0, figure.of(best) or 0)]
-    close = [one for one in ranked[len(level) :] if _is_within_spread(figure, best, one[1])]
-    behind = [one for one in ranked[len(level) :] if one not in close]
-    detail = figure.show(best)
-    if len(level) == len(ranked):
+    labels = [run.label for run, _ in candidates]
+    shown = [figure.show(metrics) for _, metrics in candidates]
+    detail = shown[ranking.level[0]]
+    if not ranking.close and not ranking.behind:
         return Finding(heading, "a tie", f"{detail}, all within {TIE:.0%}")
-    if close:
-        detail += f" to {figure.show(close[-1][1])}, within the spread between seeds"
-    if not behind:
+    if ranking.close:
+        detail += f" to {shown[ranking.close[-1]]}, within the spread between seeds"
+    if not ranking.behind:
         return Finding(heading, "too close to call", detail)
-    winners = ", ".join(run.label for run, _ in [*level, *close])
-    return Finding(
-        heading, winners, f"{detail}; next {behind[0][0].label}, {figure.show(behind[0][1])}"
-    )
-
-
-def _is_within_spread(figure: Figure, one: Metrics, other: Metrics) -> bool:
-    spread = sum((metrics.spread or {}).get(figure.name, 0) for metrics in (one, other))
-    return abs((figure.of(one) or 0) - (figure.of(other) or 0)) <= spread
+    winners, following = ", ".join(labels[place] for place in ranking.winners), ranking.behind[0]
+    return Finding(heading, winners, f"{detail}; next {labels[following]}, {shown[following]}")
 
 
 def _about_seeds(seeds: int) -> Finding:

@@ -66,7 +66,9 @@ def _tail(latency: Array) -> dict[str, list[float]]:
 def _lag_outline(service: Service, edges: Array) -> dict[str, dict[str, str]]:
     """The lowest and the highest lag in each step, each at its own time."""
     first, last = service.turns[0], service.turns[-1]
-    kept = [edges[(edges > first) & (edges < last)], np.array([first, last])]
+    ahead, behind, *_ = service.lag_figures()  # so that the chart reaches the tables' extremes
+    kept = [edges[(edges > first) & (edges < last)]]
+    kept += [np.array([first, last, ahead.time_ns, behind.time_ns])]
     kept += [_extremes(service, service.turns[part], edges) for part in blocks(len(service.turns))]
     times = _extremes(service, np.unique(np.concatenate(kept)), edges)
     return {"time": _packed(times, "f8"), "bytes": _packed(service.lag(times), "f4")}

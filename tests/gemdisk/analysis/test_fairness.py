@@ -1,7 +1,5 @@
 """The vectorised fairness figures against a slow reference that walks through time in steps."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
 from pytest import approx
@@ -70,7 +68,7 @@ def reference(requests):
         short = (short + due - served[step]) * busy[step]
         short = np.where(read[step + 1], np.maximum(short, 0), short)
         worst = np.maximum(worst, short * read[step + 1])
-    return weights, served, busy[:-1], present[:-1], read[1:], np.array(lags), worst
+    return weights, served, busy[:-1], present[:-1], np.array(lags), worst
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -81,23 +79,33 @@ def test_against_the_reference(tmp_path, monkeypatch, seed):
     end = max(one.complete_ns for one in requests) // MS + 500
     requests.append(request(requests[0].app, end, end, end + 1))
     run = measure(write_trace(tmp_path / "t.csv", requests))
-    weights, served, busy, present, read, lags, worst = reference(requests)
+    weights, served, busy, present, lags, worst = reference(requests)
     contested = busy.sum(axis=1) >= run.contest_applications
     assert run.contest_ns == contested.sum() * STEP
     moved, rivals = served[contested].sum(axis=1), busy[contested] * weights
     for id in range(len(weights)):
         found, lag = run.application(f"app{id}"), lags[present[:, id], id]
-        assert found.lag_max_bytes == approx(max(lags[read[:, id], id].max(), 0), abs=1)
-        assert found.lead_max_bytes == approx(max(-lags[read[:, id], id].min(), 0), abs=1)
+        # The reference reads lag once a step, so a peak in between can be a little higher.
+        between = served.sum(axis=1).max()
+        assert -1 <= found.lag_max_bytes - max(lag.max(), 0) <= between
+        assert -1 <= found.lead_max_bytes - max(-lag.min(), 0) <= between
         finer = np.interp(np.arange(0, len(lag), 0.01), np.arange(len(lag) + 1), [0, *lag])
         assert found.lag_deviation_bytes == approx(finer.std(), rel=0.01, abs=1)
-        # Reading it only at its own dispatches and completions misses nothing on a single server.
-        serial = all(a.complete_ns <= b.dispatch_ns for a, b in pairwise(requests))
-        assert lag.max() - found.lag_max_bytes <= (1 if serial else 256 * 512)
         assert found.wfi_bytes == approx(worst[id], abs=1)
         assert (found.share or 0) == approx(served[contested, id].sum() / moved.sum())
         due = (moved * rivals[:, id] / rivals.sum(axis=1)).sum()
         assert (found.fair_share or 0) == approx(due / moved.sum())
+
+
+def test_a_peak_of_lag_in_the_middle_of_a_request_is_found(tmp_path):
+    slow, stream = application(0, "slow"), application(1, "stream")
+    requests = [request(stream, at, at, at + 1, sectors=1980) for at in range(200)]
+    requests.append(request(slow, 50, 50, 150, sectors=2000))
+    run = measure(write_trace(tmp_path / "t.csv", requests))
+    # The drive serves 2,000 sectors a millisecond, so at half of that the fluid server is done in
+    # 2 ms. By then the real request has had 2 of its 100 ms.
+    assert run.application("slow").lag_max_bytes == approx(0.98 * 2000 * 512)
+    assert run.application("stream").lead_max_bytes == approx(0.98 * 2000 * 512)
 
 
 def test_a_light_application_caught_busy_by_the_end_is_not_owed_what_it_never_asked(tmp_path):

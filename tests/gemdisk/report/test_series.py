@@ -9,7 +9,7 @@ from pytest import approx
 from gemdisk.analysis.metrics import measure_run, sharing_of
 from gemdisk.analysis.reading.loading import load_disks
 from gemdisk.report.series import reduce_trace
-from tests.gemdisk.analysis.building import MS, application, request, write_trace
+from tests.gemdisk.analysis.building import MS, application, random_requests, request, write_trace
 
 
 def unpacked(packed):
@@ -48,3 +48,14 @@ def test_series_agree_with_the_tables(reduced):
         if series["place"] >= 0:
             lag = unpacked(series["lag"]["bytes"])
             assert (lag.max(), -lag.min()) == approx((app.lag_max_bytes, app.lead_max_bytes), abs=1)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_lag_agrees_with_the_tables_with_several_requests_in_the_drive(tmp_path, seed):
+    path = write_trace(tmp_path / "t.csv", random_requests(seed))
+    trace = load_disks(str(path), with_lba=True)[0]
+    sharing = sharing_of(trace)
+    chart = reduce_trace(trace, sharing, [member.key for member in trace.members], 2000)
+    for series, app in zip(chart["series"], measure_run(trace, sharing).applications, strict=True):
+        lag = unpacked(series["lag"]["bytes"])
+        assert (lag.max(), -lag.min()) == approx((app.lag_max_bytes, app.lead_max_bytes), abs=1)

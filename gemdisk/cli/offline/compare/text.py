@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from rich.text import Text
 
 from gemdisk.analysis import tables, verdict
+from gemdisk.analysis.names import short_labels
 from gemdisk.analysis.results import Comparison
 from gemdisk.analysis.thresholds import Failure
 from gemdisk.analysis.trace import Key
@@ -57,11 +58,11 @@ def print_failures(failures: Sequence[Failure]) -> None:
 def _print_table(table: tables.Table, short: dict[str, str]) -> None:
     names = ["app", "run"] if any(row.app for row in table.rows) else ["run"]
     built = build_table([*names, *table.headings], (), text_columns=len(names))
-    previous = ""
+    apps, previous = short_labels([printable(row.app) for row in table.rows]), ""
     for row in table.rows:
-        app = printable(row.app) if row.app != previous else ""
+        app = apps[printable(row.app)] if row.app != previous else ""
         previous = row.app
-        lead = [shortened(app), printable(short[row.run])]
+        lead = [app, printable(short[row.run])]
         cells = (Text(cell.text, "bold green" if cell.best else "") for cell in row.cells)
         built.add_row(*lead[-len(names) :], *cells)
     show_table(built)
