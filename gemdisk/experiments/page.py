@@ -1,42 +1,102 @@
 """The experiments' tables and figures as one page that needs no network."""
 
-import json
-from collections.abc import Iterable, Iterator, Sequence
-from html import escape
-from importlib.resources import files
-from string import Template
+import textwrap
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from gemdisk import __version__
+from gemdisk.core.wording import counted
 from gemdisk.experiments import tables
-from gemdisk.experiments.base import Figure, Outcome, Row
+from gemdisk.experiments.base import Experiment, Figure, Outcome, Row
+from gemdisk.report import frame
+from gemdisk.report.frame import Html, TableRow, each, join, tag
+
+# What decides a match comes first, so that a phone shows it without scrolling far.
+_COLUMNS = ("ours", "paper", "unit", "difference", "tolerance", "match", "range", "note")
+_TICK_WIDTH = 24  # characters in a line of a bar's label
 
 
 def render(results: tables.Results, plotting_library: str) -> str:
-    charts: list[dict[str, Any]] = []
-    sections = []
+    score = [TableRow(paper, cells) for paper, *cells in tables.score(results)]
+    body = frame.fill(
+        frame.asset("page.html", __package__),
+        score=frame.table(tables.SCORE_HEADINGS, score),
+        verdict=_verdict(results),
+        misses=_misses(results),
+        sections=join(_section(experiment, outcome) for experiment, outcome in results),
+    )
+    return frame.document(
+        title="Published experiments, repeated",
+        subtitle="The plots are drawn from our runs, and carry the numbers of the papers' figures.",
+        body=body,
+        library=plotting_library,
+        data={experiment.name: list(_charts(outcome)) for experiment, outcome in results},
+        script=frame.asset("page.js", __package__),
+        style=frame.asset("page.css", __package__),
+    )
+
+
+def _verdict(results: tables.Results) -> str:
+    matches = [row.matches for _, outcome in results for row in outcome.rows]
+    missed, judged = matches.count(False), len(matches) - matches.count(None)
+    return f"Misses: {missed or 'none'} of {counted(judged, 'figure')} judged"
+
+
+def _misses(results: tables.Results) -> Html:
+    """A link to each figure that misses, with the reason, and to each experiment not run."""
+    lines = []
     for experiment, outcome in results:
-        own = list(_charts(outcome))
-        charts += own
-        panels = "".join(
-            f"<figure><figcaption>{escape(chart['title'])}</figcaption>"
-            '<div class="plot"></div></figure>'
-            for chart in own
+        if outcome.skipped:
+            link = tag("a", experiment.name, href=f"#{experiment.name}")
+            lines.append(join([link, f" was not run: {outcome.skipped}"]))
+        for number, (row, cells) in enumerate(_with_cells(outcome), start=1):
+            if row.matches is False:
+                target = f"#{experiment.name}-{number}"
+                link = tag("a", f"{experiment.name}: {row.label}", href=target)
+                why = tag("p", row.if_missed) if row.if_missed else ""
+                lines.append(join([link, f". {_how_far(row, cells)}", why]))
+    return frame.notes(lines)
+
+
+def _how_far(row: Row, cells: dict[str, str]) -> str:
+    if row.bound:
+        ours = f"{cells['range'] or cells['ours']} {row.unit}".strip()
+        return f"Ours is {ours}, and must be {cells['paper']}."
+    ours = f"{cells['ours']} {row.unit}".strip()
+    return (
+        f"Ours is {ours} and the paper's {cells['paper']}: "
+        f"{cells['difference']}, with a tolerance of {cells['tolerance']}."
+    )
+
+
+def _with_cells(outcome: Outcome) -> Iterator[tuple[Row, dict[str, str]]]:
+    for row, cells in zip(outcome.rows, tables.cells(outcome.rows), strict=True):
+        yield row, dict(zip(tables.HEADINGS, cells, strict=True), tolerance=_tolerance(row))
+
+
+def _tolerance(row: Row) -> str:
+    if row.matches is None:
+        return ""
+    return "bound" if row.bound else f"±{100 * (row.tolerance or 0):g}%"
+
+
+def _section(experiment: Experiment, outcome: Outcome) -> Html:
+    rows = [
+        TableRow(
+            row.label,
+            [cells[column] for column in _COLUMNS],
+            anchor=f"{experiment.name}-{number}",
+            is_flagged=row.matches is False,
         )
-        notes = "".join(f"<p>{escape(note)}</p>" for note in tables.notes(experiment, outcome))
-        sections.append(
-            f'<section id="{experiment.name}"><h2>{escape(experiment.title)}</h2>'
-            f"<p>{experiment.name} · {escape(experiment.source)}</p>"
-            f'<div class="panels">{panels}</div>'
-            f"{_table(tables.HEADINGS, tables.cells(outcome.rows))}{notes}</section>"
-        )
-    return Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
-        score=_table(tables.SCORE_HEADINGS, tables.score(results)),
-        sections="".join(sections),
-        version=__version__,
-        style=files("gemdisk.report").joinpath("report.css").read_text("utf-8"),
-        data=json.dumps(charts, allow_nan=False).replace("<", "\\u003c"),
-        library=plotting_library.replace("</script", "<\\/script"),
+        for number, (row, cells) in enumerate(_with_cells(outcome), start=1)
+    ]
+    return tag(
+        "section",
+        tag("h2", experiment.title),
+        tag("p", f"{experiment.name} · {experiment.source}"),
+        tag("div", class_="panels"),
+        tag("div", frame.table(["figure", *_COLUMNS], rows), class_="card") if rows else "",
+        each("p", tables.notes(experiment, outcome)),
+        id=experiment.name,
     )
 
 
@@ -59,30 +119,25 @@ def _lines(figure: Figure) -> dict[str, Any]:
         for name, points in figure.lines.items()
     ]
     axes = {
-        axis: {"title": {"text": text}, "type": "log" if axis in figure.logarithmic else "linear"}
+        f"{axis}axis": {
+            "title": {"text": text},
+            "type": "log" if axis in figure.logarithmic else "linear",
+        }
         for axis, text in (("x", figure.across), ("y", figure.up))
     }
     return {"title": figure.title, "traces": traces, "height": 320, **axes}
 
 
 def _bars(rows: Sequence[Row], unit: str) -> dict[str, Any]:
-    shared = {"type": "bar", "orientation": "h", "y": [row.label for row in rows]}
+    labels = [textwrap.wrap(row.label, _TICK_WIDTH) for row in rows]
+    shared = {"type": "bar", "orientation": "h", "y": ["<br>".join(lines) for lines in labels]}
     return {
         "title": "Ours beside the paper's",
         "traces": [
             {**shared, "name": "ours", "x": [row.ours for row in rows]},
             {**shared, "name": "paper", "x": [row.paper for row in rows]},
         ],
-        "height": 110 + 24 * len(rows),
-        "x": {"title": {"text": unit}},
-        "y": {"autorange": "reversed", "dtick": 1},
+        "height": 110 + (10 + 14 * max(map(len, labels))) * len(rows),
+        "xaxis": {"title": {"text": unit}},
+        "yaxis": {"autorange": "reversed", "dtick": 1},
     }
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    body = "".join(line("td", row) for row in rows)
-    table = f"<table><thead>{line('th', headings)}</thead><tbody>{body}</tbody></table>"
-    return f'<div class="card scroll" tabindex="0">{table}</div>' if body else ""

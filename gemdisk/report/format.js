@@ -42,6 +42,22 @@ function logTimeAxis([low, high]) {
   return { ...axis, tickvals, ticktext: tickvals.map((value) => duration(value)) };
 }
 
+// A logarithmic axis has no zero, so times of zero get a row of their own, just below the rest.
+// `lift` gives the value at which a time is drawn.
+function logTimeScale(lists) {
+  const [low, high] = extent(lists, (ns) => ns > 0).map((ns) => Math.log10(Math.max(ns, 1)));
+  const hasZero = lists.some((list) => list.includes(0));
+  const gap = Math.max(0.1, (high - low) * 0.15);
+  const zero = 10 ** (low - gap);
+  const axis = (range) => {
+    const made = logTimeAxis(range);
+    if (!hasZero) return made;
+    const above = (_, index) => high > 0 && made.tickvals[index] > 10 ** (low - gap / 3);
+    return { ...made, tickvals: [zero, ...made.tickvals.filter(above)], ticktext: ["0", ...made.ticktext.filter(above)] };
+  };
+  return { range: padded([hasZero ? low - gap : low, high], 0.05), lift: (ns) => ns || zero, axis };
+}
+
 function percentile(rarity) {
   const decimals = Math.max(0, Math.ceil(Math.log10(rarity) - 1));
   return `p${Number((100 - 100 / rarity).toFixed(decimals))}`;

@@ -1,17 +1,14 @@
-"""The report's page. Users' text reaches it only escaped, or as JSON strings."""
+"""The page of a comparison."""
 
-import json
+import re
 from collections.abc import Iterable, Sequence
-from html import escape
-from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
-from string import Template
 from typing import Any
 
-from gemdisk import __version__
 from gemdisk.analysis import tables
 from gemdisk.analysis.comparison import key_of
+from gemdisk.analysis.names import short_labels
 from gemdisk.analysis.results import Comparison, Metrics
 from gemdisk.analysis.thresholds import Failure
 from gemdisk.analysis.trace import Key
@@ -19,11 +16,20 @@ from gemdisk.analysis.verdict import findings
 from gemdisk.core.units import format_duration
 from gemdisk.core.wording import counted
 from gemdisk.errors import GemdiskError, printable
+from gemdisk.report import frame
+from gemdisk.report.frame import Html, TableRow, each, join, tag
 from gemdisk.report.series import STEPS
 from gemdisk.report.thinning import SLOWEST_KEPT
 
-_SCRIPTS = ("format.js", "charts.js", "report.js")
 _PARTS = ("queue", "seek", "rotation", "transfer", "other")
+_LONGEST_TICK = 20  # characters of a run's label beside its bar
+_LONGEST_HEADING = 36  # and of an application's, above its bars
+_WHAT_IS_DRAWN = (
+    f"Tables and distributions count every request. Throughput and share are held in {STEPS:,} "
+    "steps, and lag as the lowest and highest value of each step. Where single requests crowd, one "
+    "of each application stands for its neighbours, and zooming brings more back. A run's "
+    f"{SLOWEST_KEPT} slowest requests, and any that lie apart, are always held."
+)
 
 
 def plotting_library() -> Path:
@@ -42,17 +48,21 @@ def render(
     failures: Sequence[Failure] = (),
 ) -> str:
     """`charts` holds what `reduce_trace` made of each run."""
-    runs, here = comparison.runs, files(__package__)
+    runs = comparison.runs
+    short = short_labels([run.label for run in runs], _LONGEST_TICK)
     labels = {key_of(app): app.label for run in runs for app in run.applications}
     shown = [labels[key] for key in featured]
     others = len(labels) - len(shown)
+    short_apps = short_labels(shown, _LONGEST_HEADING)
     data = {
         "apps": list(map(printable, shown)),
+        "shortApps": [printable(short_apps[label]) for label in shown],
         "others": counted(others, "other") if others else None,
         "runs": [
             {
                 **chart,
                 "label": printable(run.label),
+                "shortLabel": printable(short[run.label]),
                 "longWait": run.total.latency_p999_ns,
                 "total": _split(run.total),
                 "split": {
@@ -66,36 +76,29 @@ def render(
     }
     notes = [f"{failure.threshold} failed. {failure.message}" for failure in failures]
     notes += [warning for run in runs for warning in run.warnings] + tables.remarks(comparison)
-    return Template(here.joinpath("report.html").read_text("utf-8")).substitute(
-        title=_text(_title([run.label for run in runs])),
-        subtitle=_text(_subtitle(comparison, len(labels))),
-        findings="".join(
-            f"<div><dt>{_text(heading)}</dt><dd><b>{_text(winner)}</b>{_text(detail)}</dd></div>"
-            for heading, winner, detail in findings(comparison)
-        ),
-        verdict=_table(tables.verdict_table(comparison), shown),
-        notes=_each("li", notes),
-        details="".join(
-            f"<h3>{_text(table.title)}</h3>{_table(table, shown)}"
+    verdict = tables.verdict_table(comparison)
+    body = frame.fill(
+        frame.asset("report.html"),
+        findings=frame.cards(findings(comparison)),
+        verdict=_table_of_runs(verdict),
+        reading=_how_to_read(verdict),
+        notes=frame.notes(notes),
+        details=join(
+            _table_of_applications(table, shown, has_rivals=len(runs) > 1)
             for table in tables.detail_tables(comparison, featured)
         ),
-        sources=_each("li", _sources(comparison, charts)),
-        steps=f"{STEPS:,}",
-        slowest=SLOWEST_KEPT,
-        version=__version__,
-        style=here.joinpath("report.css").read_text("utf-8"),
-        data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
-        library=plotting_library().read_text("utf-8").replace("</script", "<\\/script"),
-        script="\n".join(here.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
     )
-
-
-def _text(text: str) -> str:
-    return escape(printable(text))
-
-
-def _each(tag: str, texts: Iterable[str]) -> str:
-    return "".join(f"<{tag}>{_text(text)}</{tag}>" for text in texts)
+    sources = tag("ul", each("li", _sources(comparison, charts)))
+    return frame.document(
+        title=_title([run.label for run in runs]),
+        subtitle=_subtitle(comparison, len(labels)),
+        body=body,
+        footer=join([tag("h2", "What is drawn"), tag("p", _WHAT_IS_DRAWN), sources]),
+        library=plotting_library().read_text("utf-8"),
+        data=data,
+        script=frame.asset("charts.js") + frame.asset("report.js"),
+        style=frame.asset("report.css"),
+    )
 
 
 def _split(metrics: Metrics) -> dict[str, float]:
@@ -117,35 +120,42 @@ def _sources(comparison: Comparison, charts: Sequence[dict[str, Any]]) -> Iterab
     for run, chart in zip(comparison.runs, charts, strict=True):
         held, count = chart["points"]["count"], chart["points"]["of"]
         kept = f"all {count:,}" if held == count else f"{held:,} of its {count:,}"
-        settings = "".join(f"; {key} {value}" for key, value in run.settings.items())
+        settings = "".join(f"; {_setting(key, value)}" for key, value in run.settings.items())
         yield (
             f"{run.label}: {format_duration(run.start_ns)} to {format_duration(run.end_ns)}"
             f"{settings}. The page holds {kept} requests."
         )
 
 
-def _table(table: tables.Table, apps: Sequence[str]) -> str:
-    by_application = any(row.app for row in table.rows)
-    heads = '<th class="name">application</th>' * by_application + '<th class="name">run</th>'
-    body, previous = [], None
-    for row in table.rows:
-        starts_group, previous = row.app != previous, row.app
-        lead = "<td></td>" * by_application
-        if by_application and starts_group:
-            swatch = f'<i class="swatch" style="background:var(--app{apps.index(row.app)})"></i>'
-            lead = f'<th class="name" scope="row">{swatch}{_text(row.app)}</th>'
-        cells = "".join(_cell(cell, with_change=not by_application) for cell in row.cells)
-        body.append(
-            f'<tr class="{"group" * (starts_group or not by_application)}">{lead}'
-            f'<th class="name" scope="row">{_text(row.run)}</th>{cells}</tr>'
+def _setting(key: str, value: str) -> str:
+    if key.endswith("_ns") and re.fullmatch("[0-9]{1,19}", value):
+        return f"{key.removesuffix('_ns')} {format_duration(int(value))}"
+    return f"{key} {value}"
+
+
+def _how_to_read(verdict: tables.Table) -> str:
+    text = "A best figure is marked where its lead is clear. Changes are from the first run."
+    if "lag-time" in verdict.figures:
+        text += " Lag is that of the worst-served application, in the drive's time to serve it."
+    return text
+
+
+def _table_of_runs(table: tables.Table) -> Html:
+    rows = (
+        TableRow(
+            row.run,
+            [frame.figure_cell(cell.text, best=cell.best, below=cell.change) for cell in row.cells],
         )
-    return (
-        f'<div class="scroll" tabindex="0"><table><thead><tr>{heads}{_each("th", table.headings)}'
-        f"</tr></thead><tbody>{''.join(body)}</tbody></table></div>{_each('p', table.notes)}"
+        for row in table.rows
     )
+    return frame.table(["run", *table.headings], rows)
 
 
-def _cell(cell: tables.Cell, *, with_change: bool) -> str:
-    text = f"<strong>{_text(cell.text)}</strong>" if cell.best else _text(cell.text)
-    change = f"<small>{_text(cell.change)}</small>" if with_change and cell.change else ""
-    return f"<td>{text}{change}</td>"
+def _table_of_applications(table: tables.Table, apps: Sequence[str], *, has_rivals: bool) -> Html:
+    rows = []
+    for row in table.rows:
+        app = join([frame.swatch(f"app{apps.index(row.app)}"), row.app])
+        cells = [frame.figure_cell(cell.text, best=cell.best) for cell in row.cells]
+        rows.append(TableRow(row.run, cells, app) if has_rivals else TableRow(app, cells))
+    made = frame.table(["application, run" if has_rivals else "application", *table.headings], rows)
+    return join([tag("h3", table.title), made, each("p", table.notes)])

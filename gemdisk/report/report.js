@@ -1,4 +1,4 @@
-// The page's state and controls. A panel is drawn only when it is on the screen and out of date.
+// The state and controls of a comparison's page.
 
 const ARRAYS = { i1: Int8Array, f4: Float32Array, f8: Float64Array };
 
@@ -17,15 +17,9 @@ function unpackLazily(holder) {
   }
 }
 
-const root = document.documentElement;
-const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("data").textContent);
 for (const { points, series } of data.runs) [points, ...series, ...series.map(({ lag }) => lag)].forEach(unpackLazily);
 const wholeTime = extent(data.runs.map((run) => [run.start, run.end]));
 const variableOf = (place) => (place < 0 ? "others" : `app${place}`);
-const panels = new Map();
-let figures = {};
-let drawing = false;
 
 const view = {
   time: wholeTime,
@@ -33,14 +27,10 @@ const view = {
   hidden: new Set(), // places of applications, and parts of latency
   places: [...data.apps.keys(), ...(data.others ? [-1] : [])],
   name: (place) => (place < 0 ? data.others : data.apps[place]),
-  style: (name) => getComputedStyle(root).getPropertyValue(`--${name}`).trim(),
-  colour: (place) => view.style(variableOf(place)),
+  shortName: (place) => data.shortApps[place],
+  colour: (place) => themeColour(variableOf(place)),
   shown: (run) => run.series.filter(({ place }) => !view.hidden.has(place)),
 };
-
-function add(parent, tag, properties = {}) {
-  return parent.appendChild(Object.assign(document.createElement(tag), properties));
-}
 
 function toggle(item) {
   if (!view.hidden.delete(item)) view.hidden.add(item);
@@ -60,106 +50,64 @@ function zoomed(chart, change) {
   const [x, y, before] = [range("x"), range("y"), view.zoom[chart]];
   if (x && CHARTS[chart].overTime) view.time = x;
   if (!x && !y) return;
+  letTouchZoom(false);
   view.zoom[chart] = { x: x ?? before?.x, y: y ?? before?.y };
   refresh();
 }
 
-async function draw(plot, panel) {
-  figures[panel.chart] ??= CHARTS[panel.chart].figures(data.runs, view);
-  const figure = figures[panel.chart][panel.index];
-  const { traces, note, xaxis, yaxis, ...layout } = typeof figure === "function" ? figure() : figure;
-  const axis = {
-    gridcolor: view.style("grid"), zerolinecolor: view.style("muted"), zeroline: false,
-    automargin: true, tickangle: 0, ticklabelstandoff: 4,
-  };
-  if (layout.height) plot.style.height = `${layout.height}px`;
-  if (panel.note) panel.note.textContent = note ?? "";
-  const font = { family: getComputedStyle(document.body).fontFamily, size: 11, color: view.style("muted") };
-  await Plotly.react(plot, traces, {
-    width: plot.clientWidth, height: plot.clientHeight, margin: { l: 62, r: 18, t: 8, b: 28 }, font,
-    paper_bgcolor: view.style("card"), plot_bgcolor: view.style("card"), showlegend: false, hovermode: "closest",
-    hoverlabel: { bgcolor: view.style("card"), bordercolor: view.style("muted"), align: "left", font: { ...font, size: 12, color: view.style("ink") } },
-    xaxis: { ...axis, hoverformat: ".0f", ...xaxis }, yaxis: { ...axis, ...yaxis }, ...layout,
-  }, { displayModeBar: false, doubleClick: false, showTips: false, showAxisRangeEntryBoxes: false });
-  if (!panel.wired) {
-    panel.wired = true;
-    plot.on("plotly_relayout", (change) => zoomed(panel.chart, change));
-    plot.on("plotly_doubleclick", resetZoom);
-    plot.on("plotly_legendclick", (click) => (toggle(click.data[click.curveNumber].name), false));
-  }
-}
-
-// One panel at a time, so that the page answers in between.
-async function drawStale() {
-  if (drawing) return;
-  drawing = true;
-  root.ariaBusy = "true";
-  try {
-    for (;;) {
-      await new Promise((resolve) => setTimeout(resolve));
-      const next = [...panels].find(([, panel]) => panel.stale && panel.visible);
-      if (!next) break;
-      next[1].stale = false;
-      await draw(...next);
-    }
-  } finally {
-    drawing = false;
-    root.ariaBusy = "false";
-  }
+// One drag zooms, and after it a finger scrolls again.
+function letTouchZoom(allowed) {
+  root.classList.toggle("touch-zooms", allowed);
+  byId("touch-zoom").ariaPressed = String(allowed);
 }
 
 function refresh() {
-  figures = {};
-  for (const panel of panels.values()) panel.stale = true;
   byId("reset").disabled = !Object.keys(view.zoom).length;
-  drawStale();
+  for (const entry of document.querySelectorAll(".key > span")) entry.hidden = view.hidden.has(entry.place);
+  redraw();
 }
 
-function setTheme(dark) {
-  root.dataset.theme = dark ? "dark" : "light";
-  byId("theme").textContent = dark ? "Light" : "Dark";
-  refresh();
+function addName(parent, name, colour) {
+  add(parent, "i", { className: "swatch" }).style.background = `var(--${colour})`;
+  parent.append(name);
+}
+
+function addToggle(parent, item, name, colour) {
+  const button = add(parent, "button", { type: "button", ariaPressed: "true", title: "Show or hide" });
+  addName(button, name, colour);
+  button.onclick = () => {
+    toggle(item);
+    button.ariaPressed = String(!view.hidden.has(item));
+  };
 }
 
 function buildPanels() {
-  const watcher = new IntersectionObserver((entries) => {
-    for (const entry of entries) panels.get(entry.target).visible = entry.isIntersecting;
-    drawStale();
-  }, { rootMargin: "200px" });
-  for (const [chart, { single, needsRivals }] of Object.entries(CHARTS)) {
+  for (const [chart, { figures, single, needsRivals }] of Object.entries(CHARTS)) {
     const section = byId(chart);
     section.hidden = Boolean(needsRivals) && data.runs.every((run) => run.series.length < 2);
+    if (!single) {
+      const key = add(section, "p", { className: "key" });
+      for (const place of view.places) addName(add(key, "span", { place }), view.name(place), variableOf(place));
+    }
     const runs = single ? [null] : data.runs;
     const grid = add(section, "div", { className: "panels" });
     grid.style.setProperty("--columns", runs.length === 4 ? 2 : Math.min(runs.length, 3));
     runs.forEach((run, index) => {
-      const figure = add(grid, "figure", { ariaLabel: `${section.querySelector("h2").textContent} ${run?.label ?? ""}` });
-      const note = run && add(add(figure, "figcaption", { textContent: run.label }), "small");
-      const plot = add(figure, "div", { className: "plot" });
-      panels.set(plot, { chart, index, note, stale: true });
-      watcher.observe(plot);
+      const figure = () => {
+        const own = cached(chart, () => figures(data.runs, view))[index];
+        return typeof own === "function" ? own() : own;
+      };
+      const plot = addPlot(grid, run?.label, figure, {
+        plotly_relayout: (change) => zoomed(chart, change),
+        plotly_doubleclick: resetZoom,
+      });
+      plot.parentNode.ariaLabel = `${section.querySelector("h2").textContent} ${run?.label ?? ""}`;
     });
   }
 }
 
-function buildLegend() {
-  for (const place of view.places) {
-    const button = add(byId("legend"), "button", { type: "button", ariaPressed: "true", title: "Show or hide" });
-    add(button, "i", { className: "swatch" }).style.background = `var(--${variableOf(place)})`;
-    button.append(view.name(place));
-    button.onclick = () => {
-      toggle(place);
-      button.ariaPressed = String(!view.hidden.has(place));
-    };
-  }
-}
-
-const prefersDark = matchMedia("(prefers-color-scheme: dark)");
-prefersDark.onchange = () => setTheme(prefersDark.matches);
-byId("theme").onclick = () => setTheme(root.dataset.theme !== "dark");
 byId("reset").onclick = resetZoom;
-addEventListener("resize", refresh);
-addEventListener("beforeprint", () => panels.forEach((panel, plot) => panel.stale && draw(plot, panel)));
-buildLegend();
+byId("touch-zoom").onclick = () => letTouchZoom(!root.classList.contains("touch-zooms"));
+for (const place of view.places) addToggle(byId("legend"), place, view.name(place), variableOf(place));
+for (const part of Object.keys(data.runs[0].total)) addToggle(byId("parts"), part, part, part);
 buildPanels();
-setTheme(prefersDark.matches);

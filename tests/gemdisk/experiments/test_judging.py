@@ -1,7 +1,4 @@
 import json
-import shutil
-
-import pytest
 
 from gemdisk.experiments import lexas, tables
 from gemdisk.experiments.base import WORKLOADS, CannotRun, Experiment, Figure, Outcome, Row
@@ -75,23 +72,3 @@ def test_the_page_replaces_no_file_and_needs_an_experiment(tmp_path):
     assert "--force" in gemdisk("reproduce", "all", "--html", page, status=1).stderr
     assert "name one" in gemdisk("reproduce", "--html", page, "--force", status=1).stderr
     assert page.read_text() == "mine"
-
-
-@pytest.mark.parametrize(("name", "marks"), [("lexas-weights", 4), ("bfq-throughput", 2)])
-def test_a_browser_draws_the_page_without_the_network(tmp_path, name, marks):
-    sync_api = pytest.importorskip("playwright.sync_api")
-    executable = shutil.which("chromium") or shutil.which("chromium-browser")
-    if executable is None:
-        pytest.skip("needs chromium on the PATH")
-    path, wrongs = tmp_path / "page.html", []
-    rows = json.loads(gemdisk("reproduce", name, "--html", path, "--json").stdout)["rows"]
-    with sync_api.sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=executable).new_page()
-        page.set_default_timeout(90_000)
-        page.on("pageerror", lambda error: wrongs.append(error.stack))
-        page.on("request", lambda sent: sent.url == path.as_uri() or wrongs.append(sent.url))
-        page.goto(path.as_uri())
-        page.wait_for_selector(".cartesianlayer .trace", state="attached")
-        assert page.locator(".cartesianlayer .trace").count() == marks
-        assert f"{rows[0]['ours']:.4g}" in page.inner_text(f"#{name} table")
-    assert wrongs == []

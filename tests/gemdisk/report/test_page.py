@@ -1,39 +1,28 @@
 """The report in a real browser."""
 
-import shutil
+import re
 
 import pytest
 
 from tests.gemdisk.analysis.building import MS, application, request, write_trace
 from tests.gemdisk.cli.running import gemdisk
-
-sync_api = pytest.importorskip("playwright.sync_api")
+from tests.gemdisk.report import browsing
+from tests.gemdisk.report.browsing import DESK, PHONE, show
 
 NAMES = ["<img src=x onerror=alert(1)>", "</script><script>alert(2)</script>", "<b>$data %{x}</b>"]
+LONG_LABELS = ["bfq:max_budget=4096,t_wait=4ms", "bfq:max_budget=4096,t_wait=8ms"]
 CHARTS = ["tail", "throughput", "share", "lag", "position", "latency", "split"]
 
 
 @pytest.fixture(scope="module")
 def browser():
-    executable = shutil.which("chromium") or shutil.which("chromium-browser")
-    if executable is None:
-        pytest.skip("needs chromium on the PATH")
-    with sync_api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=executable)
+    with browsing.chromium() as launched:
+        yield launched
 
 
-def open_report(browser, folder, *traces):
-    """The page, and a list that gathers whatever it should never do."""
-    report = folder / "report.html"
-    gemdisk("compare", *traces, "--html", report)
-    page, wrongs = browser.new_page(viewport={"width": 1200, "height": 500}), []
-    page.set_default_timeout(90_000)
-    page.on("console", lambda message: wrongs.append(message.text))
-    page.on("pageerror", lambda error: wrongs.append(error.stack))
-    page.on("dialog", lambda dialog: (wrongs.append(dialog.message), dialog.dismiss()))
-    page.on("request", lambda sent: sent.url == report.as_uri() or wrongs.append(sent.url))
-    page.goto(report.as_uri())
-    return page, wrongs
+def open_report(browser, folder, *traces, device=DESK):
+    gemdisk("compare", *traces, "--html", folder / "report.html")
+    return browsing.open_page(browser, folder / "report.html", device)
 
 
 @pytest.fixture(scope="module")
@@ -55,16 +44,6 @@ def page(opened):
     page, wrongs = opened
     yield page
     assert wrongs == []
-
-
-def show(page, chart, index=0):
-    """Scrolls to a chart, and returns one of its plots once nothing is left to draw."""
-    plot = page.locator(f"#{chart} .plot").nth(index)
-    plot.evaluate("plot => plot.scrollIntoView({block: 'center'})")
-    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-    plot.locator(".main-svg").first.wait_for()
-    page.wait_for_selector("html[aria-busy=false]")
-    return plot
 
 
 def time_range(plot):
@@ -113,9 +92,9 @@ def test_dragging_zooms_every_chart_over_time(page):
     page.mouse.move(box["x"] + box["width"] * 0.75, box["y"] + 50, steps=3)
     page.mouse.up()
     page.wait_for_selector("#reset:enabled")
-    assert time_range(show(page, "lag", 1)) == pytest.approx([end * 0.5, end * 0.75], rel=0.02)
+    assert time_range(show(page, "lag")) == pytest.approx([end * 0.5, end * 0.75], rel=0.02)
     page.click("#reset")
-    assert time_range(show(page, "lag", 1)) == [start, end]
+    assert time_range(show(page, "lag")) == [start, end]
 
 
 def test_hiding_an_application_and_the_dark_theme(page):
@@ -129,14 +108,100 @@ def test_hiding_an_application_and_the_dark_theme(page):
     page.locator("#legend button").first.click()
 
 
+def test_hovering_over_throughput_gives_the_time_with_its_unit(page):
+    plot = show(page, "throughput")
+    plot.locator(".nsewdrag").hover(force=True)
+    assert re.fullmatch(r"[\d.]+ s to [\d.]+ s", plot.locator(".axistext").text_content())
+
+
+def test_a_short_run_beside_a_long_one_fills_its_chart(page):
+    for chart in ("throughput", "latency"):
+        assert time_range(show(page, chart, 1))[1] == 31 * MS
+        long, short = page.locator(f"#{chart} figcaption").all_inner_texts()
+        assert "own time axis" in short and "own time axis" not in long
+
+
+@pytest.fixture(scope="module")
+def on_a_phone(browser, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("phone")
+    apps = [application(0, "db"), application(1, "a backup with a rather long name")]
+    requests = [request(apps[at % 2], at, at, at + at % 5) for at in range(100)]
+    traces = [write_trace(folder / f"{label}.csv", requests) for label in LONG_LABELS]
+    return open_report(browser, folder, *traces, device={**PHONE, "color_scheme": "dark"})
+
+
+@pytest.fixture
+def phone(on_a_phone):
+    page, wrongs = on_a_phone
+    yield page
+    assert wrongs == []
+
+
+def test_a_swipe_scrolls_and_a_tap_gives_figures(phone):
+    browsing.assert_a_swipe_scrolls(show(phone, "tail"))
+    plot = show(phone, "throughput")
+    browsing.assert_a_swipe_scrolls(plot)
+    plot.locator(".nsewdrag").tap(force=True)
+    assert "B/s" in plot.locator(".hovertext").first.text_content()
+
+
+def test_a_finger_zooms_once_when_asked_to(phone):
+    phone.tap("#touch-zoom")
+    plot = show(phone, "share")
+    _, end = time_range(plot)
+    browsing.swipe(plot, 60, 0)
+    phone.wait_for_selector("#reset:enabled")
+    assert time_range(show(phone, "share"))[0] == pytest.approx(end / 2, rel=0.05)
+    browsing.assert_a_swipe_scrolls(plot)
+    phone.tap("#reset")
+
+
+def test_names_and_totals_are_in_view_on_a_phone(phone):
+    browsing.assert_tables_fit_a_phone(phone)
+    plot = show(phone, "split")
+    box = plot.bounding_box()
+    texts = plot.locator(".annotation-text, .ytick text")
+    edges = texts.evaluate_all(
+        "all => all.map(one => one.getBoundingClientRect()).flatMap(box => [box.left, box.right])"
+    )
+    assert box["x"] <= min(edges) and max(edges) <= box["x"] + box["width"]
+    assert texts.all_text_contents().count("2 ms") == 6
+    assert {text[-3:] for text in plot.locator(".ytick").all_text_contents()} == {"4ms", "8ms"}
+
+
+def test_latencies_of_zero_do_not_squeeze_the_rest(phone):
+    for chart in ("tail", "latency"):
+        plot = show(phone, chart)
+        low, high = plot.evaluate("plot => plot.layout.yaxis.range")
+        assert 0.5 * MS < 10**low < 10**high < 5 * MS
+        assert plot.locator(".ytick").first.text_content() == "0"
+    assert plot.locator(".point").count() == 100
+
+
+def test_print_is_light_and_has_every_chart_with_its_key(phone):
+    phone.emulate_media(media="print")
+    phone.evaluate("dispatchEvent(new Event('beforeprint'))")
+    plots = phone.locator(".plot").evaluate_all(
+        "all => all.map(plot => [plot.layout.width - plot.clientWidth, plot.layout.paper_bgcolor])"
+    )
+    assert plots == [[0, "#fff"]] * 13
+    assert phone.locator(".key:visible").count() == 6
+    swatch = phone.locator(".key .swatch").first
+    assert swatch.evaluate("one => getComputedStyle(one).printColorAdjust") == "exact"
+    overflows = "all => all.filter(one => one.scrollWidth > one.clientWidth).length"
+    assert phone.locator(".scroll").evaluate_all(overflows) == 0
+    phone.emulate_media(media="screen")
+    phone.evaluate("dispatchEvent(new Event('afterprint'))")
+    assert show(phone, "tail").evaluate("plot => plot.layout.paper_bgcolor") != "#fff"
+
+
 def test_odd_runs_on_a_narrow_screen(browser, tmp_path):
     many = [request(application(id, f"p{id}"), id, id + 1, id + 3) for id in range(12)]
     runs = {"many": many, "instant": [request(many[0].app, 0, 0, 0, 0, "flush")], "empty": []}
     traces = [write_trace(tmp_path / name, requests) for name, requests in runs.items()]
-    page, wrongs = open_report(browser, tmp_path, *traces)
-    page.set_viewport_size({"width": 380, "height": 900})
+    page, wrongs = open_report(browser, tmp_path, *traces, device=PHONE)
     for chart in CHARTS:
         show(page, chart, 0 if chart == "split" else 1)
     assert page.locator("#legend button").last.inner_text() == "4 others"
-    assert page.evaluate("document.documentElement.scrollWidth") == 380
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
     assert wrongs == []
