@@ -175,3 +175,13 @@ def test_disks_get_the_same_opening_lines(cli, folder):
     opening = " ".join(cli("compare", *arguments, cwd=folder).stdout.partition("\n\n")[0].split())
     assert opening.startswith("Highest throughput: hdd-laptop")
     assert "Lowest p99 for light:" in opening and "taken over 2 seeds" in opening
+
+
+def test_the_page_and_the_json_carry_the_warnings_of_the_runs(tmp_path):
+    workload, page = tmp_path / "w.toml", tmp_path / "page.html"
+    workload.write_text('version = 1\nduration = "50ms"\n[[app]]\nname = "a"\ndeadline = "5ms"\n')
+    run = gemdisk("compare", "--schedulers", "fifo,edf", workload, "--html", page, "--json")
+    fifo, edf = json.loads(run.stdout)["runs"]
+    assert "fifo ignores deadlines" in fifo["warnings"][0] and edf["warnings"] == []
+    assert run.stderr.count("ignores deadlines") == 1
+    assert "<li>scheduler fifo ignores deadlines" in page.read_text()

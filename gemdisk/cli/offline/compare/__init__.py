@@ -118,7 +118,7 @@ def command(
 
 
 def _measure_runs(
-    traces: Iterable[str],
+    traces: Iterable[tuple[str, list[str]]],
     specs: Sequence[str],
     window: Window,
     report: ReportBuilder | None,
@@ -126,12 +126,13 @@ def _measure_runs(
 ) -> list[list[Run]]:
     """`traces` has one for each spec, and then as many again for each further seed."""
     measured: list[list[Run]] = []
-    for path, spec in zip(traces, cycle(specs)):
+    for (path, warnings), spec in zip(traces, cycle(specs)):
         is_first = len(measured) < len(specs)
         name = f"the run under {spec}"
         each = measure_file(path, window, {}, report if is_first else None, name)
         if is_first:
             warned(each)
+            each[0].warnings.extend(warnings)  # they are on stderr already
         measured.append([replace(run, source=path if keep else "") for run in each])
     runs = []
     for index in range(len(specs)):

@@ -52,8 +52,8 @@ def run_each(
     options: dict[str, Any],
     is_live: bool,
     force: bool,
-) -> Generator[str, None, None]:
-    """Yield each run's trace, and then each again for every further seed.
+) -> Generator[tuple[str, list[str]], None, None]:
+    """Yield each run's trace with its warnings, and then each again for every further seed.
 
     One that is not to be kept lasts until the next is asked for.
     """
@@ -78,13 +78,15 @@ def run_each(
         for one, label, path in zip(each, specs, paths, strict=True):
             summary = run(one, label, path)
             requests += summary.total.requests
-            for line in credit_lines(summary):
-                say(f"{label}: {line}", stderr=True)
-            for warning in summary.warnings:
+            credits = [f"{label}: {line}" for line in credit_lines(summary)]
+            for line in credits:
+                say(line, stderr=True)
+            warnings = [f"{label}: {one}" if is_live else one for one in summary.warnings]
+            for warning in warnings:
                 if is_live or warning not in warned:
-                    warn(f"{label}: {warning}" if is_live else warning)
+                    warn(warning)
                     warned.add(warning)
-            yield path
+            yield path, credits + warnings
             if not keep:
                 os.unlink(path)
 
@@ -94,7 +96,7 @@ def run_each(
             for one, label in zip(each, specs, strict=True):
                 seed = one.seed + further
                 run(replace(one, seed=seed), f"{label}, seed {seed}", path)
-                yield path
+                yield path, []
                 os.unlink(path)
 
 
