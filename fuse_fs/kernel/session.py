@@ -26,6 +26,7 @@ class Session:
     ) -> None:
         self.ended = False
         self._channel = channel
+        self._source = source
         self._dispatcher = dispatcher
         self._buffers = [memoryview(bytearray(RECEIVE_BYTES))]  # reused for each request
         self._libfuse_session = _mount(mountpoint, _options(source, shared))
@@ -63,7 +64,9 @@ class Session:
         self.ended, self._channel.fd = True, -1
         if session:
             with _captured_stderr():
-                libfuse.session_unmount(session)
+                # libfuse goes by the path. After a lazy unmount, that leads to what lay beneath.
+                if _is_mounted(self._source):
+                    libfuse.session_unmount(session)
                 libfuse.session_destroy(session)
 
 
@@ -78,6 +81,13 @@ def _mount(mountpoint: str, options: bytes) -> int:
     if options.endswith(b",noatime"):  # AppArmor's first profile for fusermount3 refuses it
         return _mount(mountpoint, options.removesuffix(b",noatime"))
     raise StoreError(explain_refusal(mountpoint, " ".join(complaint.split())))
+
+
+def _is_mounted(source: str) -> bool:
+    name = re.sub(rb"[ \t\n\\#]", lambda found: b"\\%03o" % ord(found[0]), os.fsencode(source))
+    with open("/proc/self/mountinfo", "rb") as table:
+        sources = (line.partition(b" - ")[2].split(b" ")[1] for line in table)
+        return any(one.replace(b"#", b"\\043") == name for one in sources)
 
 
 def _options(source: str, allow_other: bool) -> bytes:

@@ -16,6 +16,7 @@ from gemdisk.core.summary import Summary, joined
 from gemdisk.daemon.recorder import delivery_of_all
 from gemdisk.daemon.service import Service
 from gemdisk.errors import GemdiskError
+from gemdisk.files.beneath import beneath, keep_reachable
 from gemdisk.link.control import Message
 from gemdisk.link.sessions import Session
 from gemdisk.options.live import LiveSettings
@@ -30,7 +31,6 @@ class DiskGroup:
         """`sessions` has one for each disk, in the order of `live.each_disk`."""
         self.stopping = False
         self.outlives_owner = False
-        self.services: list[Service] = []
         self._live = live
         self._supervisor = 0  # the 'gemdisk run' that can end its command
         self._clock_library = ""
@@ -38,11 +38,17 @@ class DiskGroup:
         self._newcomers: Newcomers | None = None
         self._own_warnings: list[str] = []
         self._report_profile: Callable[[], Message] = dict
+        disks = list(zip(sessions, live.each_disk().values(), strict=True))
+        if live.over and live.no_namespace:  # the main mount will cover what the others must open
+            keep_reachable(live.over)
+            disks.reverse()
+        opened = {}
         with ExitStack() as undo:
-            for session, its in zip(sessions, live.each_disk().values(), strict=True):
-                self.services.append(self._open(session, its))
-                undo.callback(self.services[-1].close)
+            for session, its in disks:
+                opened[session] = self._open(session, its)
+                undo.callback(opened[session].close)
             undo.pop_all()
+        self.services = [opened[session] for session in sessions]
         self.main = self.services[0]
         self.drivers = [service.driver for service in self.services]
         application_ids = count()
@@ -55,9 +61,10 @@ class DiskGroup:
         try:
             return Service(session, live)
         except (GemdiskError, StoreError) as error:
-            if not self.services:
+            if session.is_main:
                 raise
-            raise GemdiskError(f"--mount {session.disk_name}: {error}") from None
+            option = f"--over {live.over}" if live.over else f"--mount {session.disk_name}"
+            raise GemdiskError(f"{option}: {error}") from None
 
     def summary(self) -> Summary:
         idle_ns = max(driver.idle_ns for driver in self.drivers)
@@ -124,7 +131,7 @@ class DiskGroup:
         clock.set_path_delay(*self.main.path_delays)
         if live.trace:
             self._trace = TraceWriter(
-                live.trace,
+                beneath(live.trace),
                 live.describe(),
                 live=True,
                 force=live.force,
@@ -156,7 +163,8 @@ class DiskGroup:
         self._clock_library = preloadable_path(session.clock_link)
         kind = StealingClock if live.time == "steal" else SkippingClock
         clock = kind(session.clock_page, public=live.allow_other)
-        own_folders = tuple(service.session.files + "/" for service in self.services)
+        places = [*(one.session.files for one in self.services), *live.covered_folders.values()]
+        own_folders = tuple(f"{place}/" for place in places)
         self._newcomers = Newcomers(clock, own_folders)
         in_kernel = []
         for service in self.services:

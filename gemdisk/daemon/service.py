@@ -21,6 +21,7 @@ from gemdisk.daemon.limits import (
     small_read_ns,
     too_fast,
 )
+from gemdisk.daemon.over import OverRequests
 from gemdisk.daemon.path_watch import PathRequests
 from gemdisk.daemon.power import PowerRequests, RecordingRequests
 from gemdisk.daemon.recorder import Recorder
@@ -64,6 +65,7 @@ class Service:
         self._idle_faults = IdleFaults()
         self._set_faults(faults, 0)
         self._answerers: list[object] = [self, self._power, PathRequests(live, self.served)]
+        self._answerers.append(OverRequests(session, self.served))
         if self._power.recording:
             self._answerers.append(RecordingRequests(self._power.recording))
 

@@ -1,12 +1,14 @@
 """Pairs each of the store's nodes with an inode of the model.
 
 What the store held before the mount is entered a folder at a time, when a call first comes to that
-folder, as if it had been written in the order of its inode numbers.
+folder, as if it had been written in the order of its inode numbers. A huge folder is entered a
+batch of neighbours at a time, so that using one of its files does not cost a look at each.
 """
 
 import stat
 from collections.abc import Iterable
 from contextlib import suppress
+from operator import itemgetter
 from typing import Any, Final
 
 from fuse_fs.nodes import ROOT_ID, Node
@@ -15,6 +17,8 @@ from gemdisk.fs_models.ext4.inodes import Inode
 from gemdisk.fs_models.ext4.model import Ext4
 
 _SURELY_DENSE: Final = 1 << 20  # a larger file is placed when it is opened, and its holes are known
+_MOST_ENTERED_AT_ONCE: Final = 2048
+_BATCH: Final = 512  # the inodes that ext4 reads together
 
 
 class InodeMap:
@@ -23,6 +27,8 @@ class InodeMap:
         self._store = store
         self._inodes = {store.nodes[ROOT_ID].inode: model.root}
         self._unentered = {model.root}  # folders
+        self._batches: dict[Inode, dict[bytes, list[bytes]]] = {}  # of huge folders, by each name
+        self._listed: set[Inode] = set()  # huge folders
         self._unplaced: set[Inode] = set()
 
     def inode(self, node: Node, parent: Inode | None = None, name: bytes | None = None) -> Inode:
@@ -32,13 +38,25 @@ class InodeMap:
             inode = self._enter(node, parent or self._model.root, name)
         return inode
 
-    def folder(self, node: Node) -> Inode:
-        """The inode of a folder, with all its entries."""
+    def folder(self, node: Node, name: bytes = b"") -> Inode:
+        """The inode of a folder, with its entries. Of a huge one's, `name` is sure to be there."""
         inode = self.inode(node)
         if inode in self._unentered:
             self._unentered.remove(inode)
             with suppress(OSError):
-                self._enter_all(node, inode)
+                self._meet(node, inode)
+        if (batches := self._batches.get(inode)) and (batch := batches.get(name)):
+            for each in batch:
+                del batches[each]
+            self._enter_all(node, inode, batch)
+        return inode
+
+    def listed_folder(self, node: Node) -> Inode:
+        """The inode of a folder, with a block for every name."""
+        inode = self.folder(node)
+        if inode in self._batches and inode not in self._listed:
+            self._listed.add(inode)
+            self._model.adopt_names(inode, self._batches[inode])
         return inode
 
     def content(self, node: Node) -> Inode:
@@ -60,13 +78,25 @@ class InodeMap:
         if inode := self._inodes.pop(node.inode, None):
             self._unentered.discard(inode)
             self._unplaced.discard(inode)
+            self._listed.discard(inode)
+            self._batches.pop(inode, None)
         return inode
 
     def inodes(self) -> Iterable[Inode]:
         return self._inodes.values()
 
-    def _enter_all(self, folder: Node, parent: Inode) -> None:
-        for name, _, _ in sorted(self._store.entries(folder)[2:], key=lambda entry: entry[1]):
+    def _meet(self, folder: Node, parent: Inode) -> None:
+        names = [entry[0] for entry in sorted(self._store.entries(folder)[2:], key=itemgetter(1))]
+        if len(names) <= _MOST_ENTERED_AT_ONCE:
+            self._enter_all(folder, parent, names)
+            return
+        batches = self._batches[parent] = {}
+        for start in range(0, len(names), _BATCH):
+            batch = names[start : start + _BATCH]
+            batches |= dict.fromkeys(batch, batch)
+
+    def _enter_all(self, folder: Node, parent: Inode, names: list[bytes]) -> None:
+        for name in names:
             with suppress(OSError):
                 node = self._store.lookup(folder, name)
                 if linked := self._inodes.get(node.inode):

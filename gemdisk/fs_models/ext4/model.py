@@ -110,6 +110,12 @@ class Ext4:
         self.change(parent)
         self.change(inode)
 
+    def adopt_names(self, parent: Inode, names: Iterable[bytes]) -> None:
+        """Give a place to entries that were there before the mount, ahead of their inodes."""
+        with self.metadata.in_the_past():
+            for name in names:
+                _entries(parent).add(name, lambda: self._blocks.for_metadata(parent))
+
     def unlink(self, parent: Inode, name: bytes, inode: Inode) -> None:
         self.look_up(parent, name, inode)
         self.metadata.change(_entries(parent).remove(name))

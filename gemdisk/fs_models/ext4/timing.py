@@ -57,7 +57,7 @@ class Ext4Timing(TimingModel):
         self.channel.drop_pages(inode.node_id, first * BLOCK, last * BLOCK)
 
     def look_up(self, thread: int, folder: Node, name: bytes, done: Done) -> None:
-        parent, node = self._map.folder(folder), self.store.find(folder, name)
+        parent, node = self._map.folder(folder, name), self.store.find(folder, name)
         self._ext4.look_up(parent, name, self._map.inode(node, parent, name) if node else None)
         self.wait(thread, done)
 
@@ -67,7 +67,7 @@ class Ext4Timing(TimingModel):
         self.wait(thread, done)
 
     def list_folder(self, thread: int, folder: Node, done: Done) -> None:
-        self._ext4.list_folder(self._map.folder(folder))
+        self._ext4.list_folder(self._map.listed_folder(folder))
         self.wait(thread, done)
 
     def in_listing_order(self, entries: list[Listed]) -> list[Listed]:
