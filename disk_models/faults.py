@@ -19,7 +19,8 @@ TOO_EARLY_OR_LATE: Final = 0
 OTHER_OP: Final = 1
 OTHER_SECTORS: Final = 2
 OTHER_FILE: Final = 3
-MATCHED: Final = 4
+UNSUITED: Final = 4  # for a fault on calls: it could do nothing to this one
+MATCHED: Final = 5
 
 
 class Rule:
@@ -33,6 +34,8 @@ class Rule:
         self.until_ns = NEVER
         self.aim: Callable[[Request], bool] | None = None  # whether it is for the chosen files
         self.share = 1.0
+        self.first = 1  # of the requests that meet the conditions, the first that it takes
+        self.matched = 0
         self.remaining = NEVER
         self.error = 0  # an errno, or 0 for a delay
         self.delay_ns = 0  # fixed, the least of a uniform draw, or the mean of an exponential one
@@ -59,6 +62,15 @@ class Rule:
         elif request.lba >= self.end_sector or request.lba + request.sectors <= self.first_sector:
             return OTHER_SECTORS
         return MATCHED if self.aim is None or self.aim(request) else OTHER_FILE
+
+    def takes(self, random: Random) -> bool:
+        """Count one that meets the conditions, and say whether the fault strikes it."""
+        self.matched += 1
+        if self.matched < self.first or random.random() >= self.share:
+            return False
+        self.remaining -= 1
+        self.has_struck = True
+        return True
 
     def draw_ns(self, random: Random) -> int:
         if self.distribution == "uniform":
@@ -177,9 +189,7 @@ class FaultyDisk(DiskModel):
     def _apply_rules(self, request: Request, now: int) -> int:
         delay_ns = 0
         for rule in self._rules:
-            if rule.matches(request, now) and self._random.random() < rule.share:
-                rule.remaining -= 1
-                rule.has_struck = True
+            if rule.matches(request, now) and rule.takes(self._random):
                 if rule.error:
                     request.error = rule.error
                     _mark(request, "error")

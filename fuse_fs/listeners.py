@@ -1,7 +1,9 @@
 """The seam for those who follow a mount's calls, such as power cuts."""
 
 from collections.abc import Callable
+from typing import Any
 
+Handler = Callable[..., None]
 CarriedOut = Callable[[], None]
 Hook = Callable[..., CarriedOut | None]
 
@@ -26,3 +28,17 @@ class Listener:
     def hook(self, operation: str) -> Hook | None:
         """By default this is the method with the operation's name."""
         return getattr(self, operation, None)
+
+    def wrap(self, operation: str, handler: Handler) -> Handler:
+        """A listener that holds a call back, or changes its arguments, replaces this."""
+        hook = self.hook(operation)
+        if hook is None:
+            return handler
+
+        def heard(*arguments: Any) -> None:
+            carried_out = hook(*arguments)
+            handler(*arguments)
+            if carried_out is not None:
+                carried_out()
+
+        return heard

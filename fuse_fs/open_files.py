@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+from collections.abc import Callable
 from contextlib import suppress
 
 from fuse_fs.host import Done, ignore
@@ -23,6 +24,8 @@ class OpenFiles:
         self._space = model.space
         self.numbers = itertools.count(1)  # of handles, on folders too
         self.first_since_cut = 0  # a lower number was given out before the last power cut
+        # Which files' pages the kernel may not keep, so that each read reaches us as it was made.
+        self.must_bypass_cache: Callable[[Node], bool] | None = None
 
     def open(self, call: Call, node_id: int, flags: int) -> None:
         node = self._store.nodes[node_id]
@@ -89,11 +92,12 @@ class OpenFiles:
 
     def new_handle(self, call: Call, node: Node, flags: int) -> tuple[int, bool, bool]:
         """A handle on an acquired file: its number, and if it bypasses or keeps the page cache."""
-        model = self.model
+        model, must_bypass = self.model, self.must_bypass_cache
+        bypasses = model.bypasses_cache or (must_bypass is not None and must_bypass(node))
         if call.channel.can_map_direct_files:
-            direct = model.bypasses_cache or bool(flags & os.O_DIRECT)
+            direct = bypasses or bool(flags & os.O_DIRECT)
         else:  # SQLite must be able to map its index of the write-ahead log
-            direct = model.bypasses_cache and not self._store.path(node).endswith(b"-shm")
+            direct = bypasses and not self._store.path(node).endswith(b"-shm")
         number = next(self.numbers)
         handle = self.handles[number] = Handle(node, model.caller(call.thread), flags, direct)
         if handle.is_mappable:

@@ -28,6 +28,8 @@ class Call:
         self.thread = thread  # 0 if the kernel itself asks
         self.size = 0  # of a read or a write
         self.is_answered = False
+        # A listener may set this. It gets the body and errno of the answer, and returns others.
+        self.alter: Callable[[bytes, int], tuple[bytes, int]] | None = None
         self._on_answer: tuple[Done, ...] = ()
 
     def when_answered(self, callback: Done) -> None:
@@ -69,6 +71,8 @@ class Call:
     def data(self, body: bytes, error: int = 0) -> None:
         if self.is_answered:
             return
+        if self.alter is not None:
+            body, error = self.alter(body, error)
         channel = self.channel
         if channel.fd >= 0:
             if channel.watcher is not None:
@@ -85,19 +89,24 @@ class Call:
         self.data(replies.POSITION.pack(offset))
 
     def attributes(self, node: Node, valid_seconds: int) -> None:
-        self.data(replies.attributes(node, valid_seconds))
+        self.data(replies.attributes(node, self._trusted(node, valid_seconds)))
 
     def statx(self, node: Node, valid_seconds: int) -> None:
-        self.data(replies.statx(node, valid_seconds))
+        self.data(replies.statx(node, self._trusted(node, valid_seconds)))
 
     def entry(self, node: Node, valid_seconds: int) -> None:
-        self.data(replies.entry(node, valid_seconds))
+        self.data(replies.entry(node, valid_seconds, self._trusted(node, valid_seconds)))
+
+    def _trusted(self, node: Node, valid_seconds: int) -> int:
+        must_ask = self.channel.must_ask_about
+        return 0 if must_ask is not None and must_ask(node) else valid_seconds
 
     def opened(self, handle: int, direct: bool = False, keep_cache: bool = False) -> None:
         self.data(replies.opened(handle, direct, keep_cache))
 
     def created(self, node: Node, valid_seconds: int, handle: int, direct: bool) -> None:
-        self.data(replies.entry(node, valid_seconds) + replies.opened(handle, direct, False))
+        entry = replies.entry(node, valid_seconds, self._trusted(node, valid_seconds))
+        self.data(entry + replies.opened(handle, direct, False))
 
     def listing(self, entries: Sequence[Listed], first: int, room: int) -> None:
         self.data(replies.listing(entries, first, room))

@@ -10,6 +10,7 @@ from typing import Final
 from fuse_fs.host import CallWatcher
 from fuse_fs.kernel import replies
 from fuse_fs.kernel.requests import MAX_TRANSFER
+from fuse_fs.nodes import Node
 
 _MOST_JOINED: Final = 16384  # bytes of a reply that are quicker to copy than to send apart
 
@@ -19,6 +20,8 @@ class Channel:
         self.fd = -1  # while nothing is mounted
         self.features = 0
         self.watcher: CallWatcher | None = None
+        # Which nodes' attributes the kernel may not keep, so that each stat reaches us.
+        self.must_ask_about: Callable[[Node], bool] | None = None
         self._drops: SimpleQueue[bytes] = SimpleQueue()
         self._drops_asked = 0
         self._drops_sent = 0

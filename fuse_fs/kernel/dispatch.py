@@ -5,20 +5,18 @@ operation's arguments. It answers through the call, at once or later, or raises 
 """
 
 import errno
-from collections.abc import Callable, Sequence
-from typing import Any, Final
+from collections.abc import Sequence
+from typing import Final
 
 from fuse_fs.kernel import replies, requests
 from fuse_fs.kernel.calls import Call
 from fuse_fs.kernel.channel import Channel
-from fuse_fs.listeners import Hook, Listener
+from fuse_fs.listeners import Handler, Listener
 from fuse_fs.names import PROBE_NAME
 from fuse_fs.nodes import ROOT_ID, OutlivedError
 from fuse_fs.probe import PROBE_ID, Probe
 
 _PROBE_LOOKUP: Final = (ROOT_ID, PROBE_NAME.encode())
-
-Handler = Callable[..., None]
 
 
 class Dispatcher:
@@ -35,8 +33,7 @@ class Dispatcher:
     def listen(self, listener: Listener) -> None:
         """The listener that was added last hears first."""
         for name, handler in list(self._handlers.items()):
-            if hook := listener.hook(name):
-                self._handlers[name] = _heard_by(hook, handler)
+            self._handlers[name] = listener.wrap(name, handler)
 
     def dispatch(self, message: memoryview) -> None:
         length, opcode, request_id, node_id, uid, gid, thread = requests.HEADER.unpack_from(message)
@@ -68,16 +65,6 @@ class Dispatcher:
 
     def retrieved(self, call: Call, pages: bytes) -> None:
         self._channel.pages_arrived(call.id, pages)
-
-
-def _heard_by(hook: Hook, handler: Handler) -> Handler:
-    def heard(call: Call, *arguments: Any) -> None:
-        carried_out = hook(call, *arguments)
-        handler(call, *arguments)
-        if carried_out is not None:
-            carried_out()
-
-    return heard
 
 
 def _forbid(call: Call, *arguments: object) -> None:

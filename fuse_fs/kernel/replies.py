@@ -84,8 +84,8 @@ def attributes(node: Node, valid_seconds: int) -> bytes:
     return _VALIDITY.pack(valid_seconds) + _attributes(node)
 
 
-def entry(node: Node, valid_seconds: int) -> bytes:
-    return _ENTRY.pack(node.id, valid_seconds, valid_seconds) + _attributes(node)
+def entry(node: Node, name_seconds: int, attribute_seconds: int) -> bytes:
+    return _ENTRY.pack(node.id, name_seconds, attribute_seconds) + _attributes(node)
 
 
 def _attributes(node: Node) -> bytes:
@@ -127,6 +127,12 @@ def space(total: int, free: int, available: int) -> bytes:
     """Sizes are in bytes. Any free block could hold one more file."""
     blocks = (size // BLOCK for size in (total, free, available, total, free))
     return _SPACE.pack(*blocks, BLOCK, NAME_MAX, BLOCK)
+
+
+def without_free_blocks(reply: bytes) -> bytes:
+    """A reply of `space`, as a full disk gives it."""
+    total, _, _, *rest = _SPACE.unpack(reply)
+    return _SPACE.pack(total, 0, 0, *rest)
 
 
 def invalidate(node_id: int, offset: int, size: int) -> bytes:

@@ -14,6 +14,7 @@ from fuse_fs.mounting import Served
 from fuse_fs.names import PROBE_NAME
 from fuse_fs.nodes import refusal
 from fuse_fs.stores.headroom import Headroom
+from gemdisk.daemon.call_faults import CallFaults
 from gemdisk.daemon.driver import Driver
 from gemdisk.daemon.fault_paths import is_for_path
 from gemdisk.daemon.processes import Caller
@@ -22,7 +23,7 @@ from gemdisk.durability.drive_cache import DriveCache
 from gemdisk.durability.histories import follow_changes
 from gemdisk.durability.recording import Recording
 from gemdisk.durability.undo_log import UndoLog
-from gemdisk.durability.volatile import VolatileState
+from gemdisk.durability.volatile import VolatileState, Write
 from gemdisk.errors import GemdiskError
 from gemdisk.link.control import Message
 from gemdisk.options.faults import Cut, Faults
@@ -32,7 +33,7 @@ _CUSHION_BYTES: Final = 8 << 20
 
 
 class PowerRequests:
-    """Cuts the power when asked to or when a fault says so, and aims faults at paths."""
+    """Cuts the power when asked to or when a fault says so, and sets the faults on files."""
 
     def __init__(
         self,
@@ -47,6 +48,7 @@ class PowerRequests:
         self._driver = driver
         self._warn = warn
         self._cuts: list[Cut] = []
+        self._call_faults: CallFaults | None = None
         self._count = 0
         self._probe_path = os.path.join(mountpoint, PROBE_NAME)
         self._sentinel: Sentinel | None = None
@@ -61,11 +63,26 @@ class PowerRequests:
         for rule, pattern in faults.paths.items():
             assert self._served.file_system
             rule.aim = partial(is_for_path, self._served.file_system, pattern.matches)
+        if faults.calls and not self._call_faults:  # until then, calls pay nothing for them
+            assert self._served.file_system
+            seed = self._live.settings.seed
+            self._call_faults = CallFaults(self._served.file_system, self._time_of_call, seed)
+            self._served.listen(self._call_faults)
+        if self._call_faults:
+            self._call_faults.replace(faults.calls)
         self._cuts = faults.cuts
         if self._volatile:
             self._volatile.before_call = self._cut_if_due if faults.cuts else None
         if self._undo_log:
             self._undo_log.drops_dirty_data = faults.drop_dirty_data
+
+    def _time_of_call(self) -> int | None:
+        driver = self._driver
+        return driver.model_now() if driver.timing and not driver.hurrying else None
+
+    def hurry(self) -> None:
+        if self._call_faults:
+            self._call_faults.end_delays()
 
     def note_sync(self) -> None:
         if self._undo_log:
@@ -105,10 +122,13 @@ class PowerRequests:
             self._served.probe.enabled, self._sentinel = True, Sentinel(self._probe_path)
         return {"done": self._sentinel is None}
 
-    def _cut_if_due(self, op: str, paths: Sequence[bytes]) -> None:
+    def _cut_if_due(self, op: str, paths: Sequence[bytes], write: Write | None) -> None:
         if self._driver.timing:
             now = self._driver.model_now()
-            if [cut for cut in self._cuts if cut.is_due(op, paths, now)]:  # each must count it
+            if due := [cut for cut in self._cuts if cut.is_due(op, paths, now)]:  # each counts it
+                if write and due[0].keep and self._volatile:
+                    self._driver.workers.wait()
+                    self._volatile.keep_part(write, due[0].keep.of(len(write.data)))
                 for warning in self._do_cut()["warnings"]:
                     self._warn(warning)
                 raise refusal(errno.EIO)

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from fuse_fs.image import ImageFile
 from fuse_fs.kernel.calls import Call
 from fuse_fs.listeners import Listener
-from fuse_fs.nodes import refusal
+from fuse_fs.nodes import SECTOR, refusal
 from fuse_fs.stores.libc import PUNCH_HOLE, ZERO_RANGE
-from gemdisk.durability.volatile import BYTES_OF_A_NOTE, VolatileState
+from gemdisk.durability.volatile import BYTES_OF_A_NOTE, VolatileState, Write
 
 
 class DriveCache(VolatileState, Listener):
@@ -23,6 +23,7 @@ class DriveCache(VolatileState, Listener):
         self._writes = 0
         self._spent = 0
         self._resting = not budget
+        self._torn: Write | None = None
 
     def read(self, call: Call, handle: int, *_: object) -> None:
         self._admit(handle, "read")
@@ -30,7 +31,7 @@ class DriveCache(VolatileState, Listener):
     def write(
         self, call: Call, handle: int, offset: int, data: memoryview, kind: int, flags: int
     ) -> None:
-        self._admit(handle, "write")
+        self._admit(handle, "write", Write(None, offset, data))
         self._writing(offset, offset + len(data))
         if flags & os.O_DSYNC:
             self._flushing(call)
@@ -44,12 +45,12 @@ class DriveCache(VolatileState, Listener):
             self._admit(handle, "discard")
             self._writing(offset, offset + length)
 
-    def _admit(self, handle: int, op: str) -> None:
+    def _admit(self, handle: int, op: str, write: Write | None = None) -> None:
         """A handle from an earlier epoch never works again."""
         if self.is_off or handle != self._image.epoch:
             raise refusal(errno.EIO)
         if self.before_call:
-            self.before_call(op, ())
+            self.before_call(op, (), write)
 
     def _writing(self, start: int, end: int) -> None:
         end = min(end, self._image.size)
@@ -75,6 +76,10 @@ class DriveCache(VolatileState, Listener):
 
         self.follow_sync(call, flushed)
 
+    def keep_part(self, write: Write, size: int) -> None:
+        """A drive writes whole sectors."""
+        self._torn = write._replace(data=write.data[: size & -SECTOR])
+
     def cut(self) -> list[str]:
         """The power stays off until `restore`, so that the kernel's caches can be emptied."""
         self.is_off = True
@@ -86,6 +91,9 @@ class DriveCache(VolatileState, Listener):
                 self._content.write(start, old) if old else self._content.punch(start, end)
             except OSError as error:
                 problems.add(f"a write ({error.strerror})")
+        torn, self._torn = self._torn, None
+        if torn and torn.data:
+            self._content.write(torn.offset, torn.data)
         self._spent = 0
         self._resting = not self.budget
         return list(problems)

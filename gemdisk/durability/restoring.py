@@ -172,6 +172,13 @@ class Restorer:
             for offset, data in undo.data if undo.change.kind == DATA else ():
                 node.content.write(offset, data[: max(0, size - offset)])
 
+    def add_data(self, node: Node, offset: int, data: bytes) -> None:
+        """Write to an open file, beyond the reach of any undoing."""
+        if data:
+            self._write(node, offset, data)
+            node.size = max(node.size, offset + len(data))
+            self._store.modified(node)
+
     @contextmanager
     def _opened(self, node: Node) -> Iterator[None]:
         self._files.acquire(node, writable=True)

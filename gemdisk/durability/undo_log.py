@@ -19,6 +19,7 @@ from gemdisk.durability.changes import (
     ATTRIBUTE,
     DATA,
     FDATASYNC,
+    FOLDER_SYNC,
     FSYNC,
     FULL_SYNC,
     GROWTH,
@@ -32,7 +33,7 @@ from gemdisk.durability.changes import (
 from gemdisk.durability.listener import Naming
 from gemdisk.durability.restoring import Removed, Restorer, Undo, read_data
 from gemdisk.durability.rules import Model, PendingChanges
-from gemdisk.durability.volatile import BYTES_OF_A_NOTE, VolatileState
+from gemdisk.durability.volatile import BYTES_OF_A_NOTE, VolatileState, Write
 
 _BYTES_OF_A_DESCRIPTOR: Final = 2 << 20  # so that a folder store holds a few hundred at most
 _SHARE_COPIED_AT_ONCE: Final = 8  # a truncation that drops more of the budget is not undone
@@ -60,7 +61,7 @@ class UndoLog(VolatileState):
 
     def writing(self, call: Call, node: Node, offset: int, data: memoryview, _: object) -> None:
         if self.before_call:
-            self.before_call("write", [self._store.path(node)])
+            self.before_call("write", [self._store.path(node)], Write(node, offset, data))
         if self._holding:
             self._make_room(len(data))
         grown_from = self._grown_from.get(node)
@@ -116,14 +117,14 @@ class UndoLog(VolatileState):
 
     def creating(self, folder: Node, name: bytes) -> None:
         if self.before_call:
-            self.before_call("create", [os.path.join(self._store.path(folder), name)])
+            self.before_call("create", [os.path.join(self._store.path(folder), name)], None)
         if self._holding:
             self._make_room()
 
     def naming(self, call: Call, change: Change, namings: list[Naming]) -> CarriedOut:
         if self.before_call and not change.creates:
             paths = [os.path.join(self._store.path(at), name) for at, name, _, _ in namings]
-            self.before_call(_OPS.get(change.verb, "rename"), paths)
+            self.before_call(_OPS.get(change.verb, "rename"), paths, None)
         self._wake()
         _, _, old, new = namings[-1]
         node = new or old
@@ -166,7 +167,7 @@ class UndoLog(VolatileState):
 
     def syncing(self, call: Call, node: Node, sync: Change) -> None:
         if self.before_call:
-            self.before_call("flush", [self._store.path(node)])
+            self.before_call("flush", [self._store.path(node)], None)
         self._wake()
         place, size = self._place, node.size
         if sync.kind == SYNC_WRITE:  # undoing an older write beneath it would undo it too
@@ -238,6 +239,19 @@ class UndoLog(VolatileState):
         self._undos, self._holding = {}, {}
         self._spent = self._held_bytes = 0
         self._wake()
+
+    def keep_part(self, write: Write, size: int) -> None:
+        """Write-back has got that far, so the file's name and its earlier writes survive too."""
+        node = write.node
+        assert node is not None
+        self._wake()
+        wanted = {node}
+        for undo in reversed(list(self._undos.values())):
+            wanted.update(folder for folder, _, _, new in undo.namings if new in wanted)
+        for each in wanted:
+            self._make_durable(self._place, Change(FSYNC if each is node else FOLDER_SYNC, each.id))
+        with suppress(OSError):  # the disk is full, so none of it got there
+            self._restorer.add_data(node, write.offset, bytes(write.data[:size]))
 
     def cut(self) -> list[str]:
         self.fail_syncs()

@@ -3,11 +3,12 @@
 import errno
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Final
+from typing import Final, NamedTuple
 
 from fuse_fs.host import Done
 from fuse_fs.kernel.calls import Call
 from fuse_fs.names import PATHLESS_STORES, Cuts
+from fuse_fs.nodes import Node
 
 # How much may be kept in order to be put back. Past that, all counts as written back, which is
 # legal at any moment, and writes are not followed until the next sync or change of a name.
@@ -21,10 +22,16 @@ def budget_for(cuts: Cuts, store: str) -> int:
     return _BYTES_ASKED if cuts == "asked" else _BYTES_UNASKED * (store in PATHLESS_STORES)
 
 
+class Write(NamedTuple):
+    node: Node | None  # None on a device
+    offset: int
+    data: memoryview
+
+
 class VolatileState(ABC):
     def __init__(self, budget: int) -> None:
         # Hears of each call that a fault can cut at, with its paths. It raises if it has cut.
-        self.before_call: Callable[[str, Sequence[bytes]], None] | None = None
+        self.before_call: Callable[[str, Sequence[bytes], Write | None], None] | None = None
         self.budget = budget
         self.overflowed = False  # since the last cut, so that some changes could not be lost
         self.was_cramped = False  # likewise, because the store needed the room of deleted files
@@ -45,6 +52,10 @@ class VolatileState(ABC):
     def fail_syncs(self) -> None:
         while self._syncs:
             self._syncs.popitem()[0].finish(errno.EIO)
+
+    @abstractmethod
+    def keep_part(self, write: Write, size: int) -> None:
+        """The cut that comes next interrupts this write, and so many of its bytes survive."""
 
     @abstractmethod
     def cut(self) -> list[str]:

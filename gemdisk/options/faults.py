@@ -1,9 +1,10 @@
-"""The rules, stalls and power cuts that ``KIND:key=value,...`` describes."""
+"""The rules, stalls, faults on calls and power cuts that ``KIND:key=value,...`` describes."""
 
 import errno
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from disk_models.base import NEVER
 from disk_models.faults import (
     DISTRIBUTIONS,
     MATCHED,
@@ -16,21 +17,28 @@ from disk_models.faults import (
 from gemdisk.core.request import OPERATIONS
 from gemdisk.core.units import SECTOR_BYTES, parse_duration, parse_number, parse_pairs, parse_size
 from gemdisk.errors import GemdiskError, suggest
+from gemdisk.options.call_faults import CALL_OPS, DAMAGES, NAME_OPS, NOTHING, CallFault, Part
 from gemdisk.options.path_patterns import PathPattern
 
 MAX_FAULTS = 1000
 _LONGEST_NS = 24 * 3600 * 10**9
-_CONDITIONS = ("op", "sectors", "path", "share", "next", "at", "until")
+_CONDITIONS = ("path", "share", "nth", "next", "at", "until")
 _KEYS = {
-    "delay": ("time", "distribution", *_CONDITIONS),
+    "delay": ("time", "distribution", "op", "sectors", *_CONDITIONS),
     "stall": ("time", "at", "every"),
-    "error": ("errno", "dirty", *_CONDITIONS),
-    "cut": ("op", "path", "nth", "at"),
+    "error": ("errno", "dirty", "op", "sectors", *_CONDITIONS),
+    "full": ("errno", "keep", "op", "path", "nth", "at", "until"),
+    "damage": ("how", "offset", *_CONDITIONS),
+    "short": ("keep", "op", *_CONDITIONS),
+    "cut": ("op", "path", "nth", "at", "keep"),
 }
+# For the kinds that act only on calls: the calls that each can meet.
+_OPS_OF = {"full": ("write", "create"), "damage": ("read",), "short": ("read", "write")}
 MOUNT_CUT_OPS = ("write", "flush", "create", "rename", "remove")
 DEVICE_CUT_OPS = ("write", "flush", "discard")
 # Others, such as EINTR or ENOSYS, would mean something else to the kernel or the C library.
 _ERRORS = ("EIO", "ENOSPC", "EDQUOT", "EROFS", "ETIMEDOUT", "ENODATA", "EILSEQ")
+_NAME_ERRORS = ("EACCES", "EPERM", "EBUSY", "EMFILE", "ENFILE", "ENOMEM", "EXDEV")
 
 
 @dataclass
@@ -41,6 +49,7 @@ class Cut:
     path: PathPattern | None
     remaining: int
     from_ns: int
+    keep: Part | None = None  # of the write that it interrupts
     spec: str = ""  # as the user wrote it
     matched: int = 0  # calls
     furthest: int = TOO_EARLY_OR_LATE  # that any call has got
@@ -72,12 +81,13 @@ class Faults:
     stalls: list[Stall] = field(default_factory=list)
     # Only a live disk can have the rest.
     cuts: list[Cut] = field(default_factory=list)
+    calls: list[CallFault] = field(default_factory=list)
     paths: dict[Rule, PathPattern] = field(default_factory=dict)
     drop_dirty_data: bool = False
 
 
-def parse_faults(specs: Sequence[str], capacity: int, now: int) -> Faults:
-    """Times in the specs count from `now`."""
+def parse_faults(specs: Sequence[str], capacity: int, now: int, on_mount: bool = False) -> Faults:
+    """Times in the specs count from `now`. Only a mount has calls, besides requests."""
     if len(specs) > MAX_FAULTS:
         raise GemdiskError(f"{len(specs)} faults are over the limit of {MAX_FAULTS}; give fewer")
     faults = Faults()
@@ -92,13 +102,19 @@ def parse_faults(specs: Sequence[str], capacity: int, now: int) -> Faults:
             faults.cuts.append(_cut(pairs, now, where))
             faults.cuts[-1].spec = spec
             continue
-        rule = _delay(pairs, where) if kind == "delay" else _error(pairs, where)
+        rule = _delay(pairs, where) if kind == "delay" else Rule()
+        rule.ops = _ops(pairs, _OPS_OF.get(kind, (*OPERATIONS, *NAME_OPS)), where)
+        if kind in ("error", "full"):
+            rule.error = _errno(kind, pairs, rule.ops, where)
         _choose_requests(rule, pairs, capacity, where)
         _choose_times(rule, pairs, now, where)
         rule.spec = spec
-        faults.rules.append(rule)
-        if "path" in pairs:
-            faults.paths[rule] = _pattern(pairs["path"], where)
+        if _is_on_calls(kind, pairs, rule.ops, on_mount, where):
+            faults.calls.append(_call_fault(kind, pairs, rule, where))
+        else:
+            faults.rules.append(rule)
+            if "path" in pairs:
+                faults.paths[rule] = _pattern(pairs["path"], where)
         if (dirty := pairs.get("dirty", "keep").lower()) not in ("keep", "drop"):
             raise GemdiskError(f"{where}: dirty cannot be {dirty!r}; choose keep or drop")
         faults.drop_dirty_data |= dirty == "drop"
@@ -121,6 +137,44 @@ def _split(spec: str, where: str) -> tuple[str, dict[str, str]]:
     return kind, pairs
 
 
+def _is_on_calls(
+    kind: str, pairs: dict[str, str], ops: Sequence[str], on_mount: bool, where: str
+) -> bool:
+    needs_drive = "sectors" in pairs or "discard" in ops
+    needs_calls = kind if kind in _OPS_OF else next((op for op in ops if op in NAME_OPS), None)
+    if needs_calls and not on_mount:
+        raise GemdiskError(
+            f"{where}: {needs_calls!r} acts on calls to files, which a device or a simulation does "
+            "not have; use it on the FUSE mount of 'gemdisk run' or 'gemdisk mount'"
+        )
+    if needs_calls and needs_drive:
+        raise GemdiskError(
+            f"{where}: {needs_calls} sends the drive no request, so it cannot go with 'sectors' or "
+            "discard; write two faults"
+        )
+    return bool(needs_calls) or (on_mount and "nth" in pairs and not needs_drive)
+
+
+def _call_fault(kind: str, pairs: dict[str, str], rule: Rule, where: str) -> CallFault:
+    fault = CallFault(kind, rule, _pattern(pairs["path"], where) if "path" in pairs else None)
+    rule.ops = rule.ops or _OPS_OF.get(kind, CALL_OPS)
+    fault.keep = _part(pairs.get("keep", "50%" if kind == "short" else "0"), where)
+    if kind == "short" and fault.keep == NOTHING:
+        raise GemdiskError(f"{where}: a call that moves nothing is not short; keep a byte or more")
+    fault.how = pairs.get("how", "flip").lower()
+    if fault.how not in DAMAGES:
+        raise GemdiskError(f"{where}: how cannot be {fault.how!r}; {suggest(fault.how, DAMAGES)}")
+    if "offset" in pairs:
+        fault.offset = parse_size(pairs["offset"], f"{where}: offset")
+    return fault
+
+
+def _part(text: str, where: str) -> Part:
+    if text.endswith("%"):
+        return Part(0, parse_number(text[:-1], f"{where}: keep", 0, 100) / 100)
+    return Part(parse_size(text, f"{where}: keep"), 0)
+
+
 def _length(text: str, where: str) -> int:
     length = parse_duration(text, where)
     if length > _LONGEST_NS:
@@ -139,11 +193,15 @@ def _stall(pairs: dict[str, str], now: int, where: str) -> Stall:
 
 
 def _cut(pairs: dict[str, str], now: int, where: str) -> Cut:
+    ops = _ops(pairs, tuple(dict.fromkeys(MOUNT_CUT_OPS + DEVICE_CUT_OPS)), where)
+    if "keep" in pairs and set(ops) - {"write"}:
+        raise GemdiskError(f"{where}: only a write can be kept in part; give op=write")
     return Cut(
-        _ops(pairs, tuple(dict.fromkeys(MOUNT_CUT_OPS + DEVICE_CUT_OPS)), where),
+        ("write",) if "keep" in pairs else ops,
         _pattern(pairs["path"], where) if "path" in pairs else None,
         _count(pairs.get("nth", "1"), f"{where}: nth"),
         now + parse_duration(pairs.get("at", "0"), f"{where}: at"),
+        _part(pairs["keep"], where) if "keep" in pairs else None,
     )
 
 
@@ -190,17 +248,19 @@ def _delay(pairs: dict[str, str], where: str) -> Rule:
     return rule
 
 
-def _error(pairs: dict[str, str], where: str) -> Rule:
-    name = pairs.get("errno", "EIO").upper()
-    if name not in _ERRORS:
-        raise GemdiskError(f"{where}: errno cannot be {name!r}; choose from {', '.join(_ERRORS)}")
-    rule = Rule()
-    rule.error = getattr(errno, name)
-    return rule
+def _errno(kind: str, pairs: dict[str, str], ops: Sequence[str], where: str) -> int:
+    known: Sequence[str] = _ERRORS
+    if kind == "full":
+        known = ("ENOSPC", "EDQUOT")
+    elif ops and set(ops) <= set(NAME_OPS):
+        known = (*_ERRORS, *_NAME_ERRORS)
+    name = pairs.get("errno", known[0]).upper()
+    if name not in known:
+        raise GemdiskError(f"{where}: errno cannot be {name!r}; choose from {', '.join(known)}")
+    return int(getattr(errno, name))
 
 
 def _choose_requests(rule: Rule, pairs: dict[str, str], capacity: int, where: str) -> None:
-    rule.ops = _ops(pairs, OPERATIONS, where)
     if "sectors" in pairs:
         if rule.ops == ("flush",):
             raise GemdiskError(f"{where}: a flush has no sectors; remove 'sectors' or 'op'")
@@ -208,6 +268,12 @@ def _choose_requests(rule: Rule, pairs: dict[str, str], capacity: int, where: st
     share = pairs.get("share", "1")
     whole = 100 if share.endswith("%") else 1
     rule.share = parse_number(share.removesuffix("%"), f"{where}: share", 0, whole) / whole
+    if "nth" in pairs:
+        goes_on = pairs["nth"].endswith("+")
+        if goes_on and "next" in pairs:
+            raise GemdiskError(f"{where}: the + after nth means no end; remove it, or 'next'")
+        rule.first = _count(pairs["nth"].removesuffix("+"), f"{where}: nth")
+        rule.remaining = NEVER if goes_on else 1
     if "next" in pairs:
         rule.remaining = _count(pairs["next"], f"{where}: next")
 

@@ -9,11 +9,13 @@ from disk_models.faults import (
     OTHER_OP,
     OTHER_SECTORS,
     TOO_EARLY_OR_LATE,
+    UNSUITED,
     FaultyDisk,
     Rule,
     Stall,
 )
 from gemdisk.core.wording import counted
+from gemdisk.options.call_faults import CallFault
 from gemdisk.options.faults import Cut, Faults
 from gemdisk.options.path_patterns import PathPattern
 
@@ -51,10 +53,15 @@ class IdleFaults:
     def _verdicts(self) -> dict[str, str | None]:
         verdicts, faults = dict(self._past), self._present
         each: list[Rule | Stall | Cut] = [*faults.rules, *faults.stalls, *faults.cuts]
-        for fault in each:
+        on_calls = {fault.rule: fault for fault in faults.calls}
+        for fault in (*each, *on_calls):
             if fault.has_struck:
                 verdicts[fault.spec] = None
-            elif verdicts.get(fault.spec, "") is not None:
+            elif verdicts.get(fault.spec, "") is None:
+                continue
+            elif isinstance(fault, Rule) and fault in on_calls:
+                verdicts[fault.spec] = _warning(fault.spec, _reason_on_calls(on_calls[fault]))
+            else:
                 path = faults.paths.get(fault) if isinstance(fault, Rule) else None
                 verdicts[fault.spec] = _warning(fault.spec, _reason(fault, path))
         return verdicts
@@ -70,6 +77,18 @@ def _warning(spec: str, reason: str) -> str:
     return f"the fault {spec} {NO_EFFECT}: {reason}"
 
 
+def _reason_on_calls(fault: CallFault) -> str:
+    if fault.rule.furthest == TOO_EARLY_OR_LATE:
+        return "no call reached the mount while it was in force"
+    if fault.rule.furthest == UNSUITED:
+        return {
+            "full": "no such call needed room",
+            "short": "no such call could be cut short: it was too small, or went through the cache",
+            "damage": "no read covered that offset",
+        }[fault.kind]
+    return _reason(fault.rule, fault.path)
+
+
 def _reason(fault: Rule | Stall | Cut, path: PathPattern | None) -> str:
     if isinstance(fault, Stall) or fault.furthest == TOO_EARLY_OR_LATE:
         return "no request reached the disk while it was in force"
@@ -81,6 +100,6 @@ def _reason(fault: Rule | Stall | Cut, path: PathPattern | None) -> str:
     if fault.furthest == OTHER_FILE and path:
         missed = f"no {' or '.join(fault.ops) or 'request'} was for such a file"
         return missed if path.has_matched else f"{missed}; {path.hint()}"
-    if isinstance(fault, Cut):
+    if isinstance(fault, Cut) or fault.matched < fault.first:
         return f"it counted only {counted(fault.matched, 'such call')}; lower 'nth'"
     return "chance passed over every request that met its conditions; raise 'share'"

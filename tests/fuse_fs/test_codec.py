@@ -134,7 +134,7 @@ def test_replies_are_encoded_as_the_kernel_lays_them_out(tmp_path):
     entries = [(b"skipped", 1, 0), (b"abc", 2, stat.S_IFDIR), (b"no room", 3, 0)]
     ours = [
         replies.attributes(node, 60),
-        replies.entry(node, 60),
+        replies.entry(node, 60, 60),
         replies.opened(5, direct=False, keep_cache=True),
         replies.space(3 * 4096, 2 * 4096, 4096),
         replies.listing(entries, first=1, room=63),
