@@ -60,7 +60,7 @@ fault_option = click.option(
     "faults",
     metavar="KIND:KEY=VALUE,...",
     multiple=True,
-    help="Inject a fault: delay, stall, error or cut. Repeatable.",
+    help="Inject a fault: delay, stall, error, full, damage, short or cut. Repeatable.",
 )
 like_options = combine(
     click.option(

@@ -7,7 +7,7 @@ files go on being served, so that nothing still cached in the kernel is lost.
 
 import heapq
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from itertools import count, islice
 from typing import Final, cast
 
@@ -45,6 +45,7 @@ class Driver:
         self.failure = ""  # of the scheduler or the disk model
         self.hurrying = False  # nobody is measuring any more, so nothing need wait for its time
         self.present = Present(self.clock)
+        self.held_calls: Sized = ()  # that a fault delays, with no request to show for it
         self.stages: list[Stage] = []
         self.on_failure: Callable[[], None] = lambda: None
         self.recorder = Recorder(self.clock)
@@ -109,7 +110,7 @@ class Driver:
 
     @property
     def busy(self) -> bool:
-        return bool(self._in_engine or self.workers.unfinished)
+        return bool(self._in_engine or self.workers.unfinished or self.held_calls)
 
     def is_only_storing(self) -> bool:
         """Whether the store is at work, and no event of the model's tells when that must end."""

@@ -68,6 +68,7 @@ class PowerRequests:
             seed = self._live.settings.seed
             self._call_faults = CallFaults(self._served.file_system, self._time_of_call, seed)
             self._served.listen(self._call_faults)
+            self._driver.held_calls = self._call_faults.held
         if self._call_faults:
             self._call_faults.replace(faults.calls)
         self._cuts = faults.cuts

@@ -70,7 +70,8 @@ class Service:
             self._answerers.append(RecordingRequests(self._power.recording))
 
     def _parse_faults(self, specs: list[str], now: int) -> Faults:
-        faults = parse_faults(specs, self.driver.engine.disk.capacity, now)
+        capacity = self.driver.engine.disk.capacity
+        faults = parse_faults(specs, capacity, now, on_mount=not self._live.is_device)
         check_live_faults(faults, self._live)
         return faults
 
@@ -154,6 +155,7 @@ class Service:
         """Nobody is measuring any more."""
         self._idle_faults.note_end()
         self.driver.hurrying = True
+        self._power.hurry()
 
     def drain(self) -> None:
         """Put all that is still owed through the model and into the trace, without waiting."""
