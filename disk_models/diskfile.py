@@ -170,7 +170,10 @@ class DiskLoader:
             self.notes += [note for note in spec.notes() if note not in self.notes]
         if kind not in ARRAY_KINDS:
             return self._counted(spec.build(seed))
+        from disk_models.volume.attached import share_machine, volumes_of
+
         array: DiskModel = spec.build(self._build_members(spec.listed(), seed, folder))
+        share_machine(volumes_of(array))
         return array
 
     def _build_members(self, listed: list[str | Table], seed: int, folder: Path) -> list[DiskModel]:

@@ -1,12 +1,12 @@
-"""A provider's limit on a rate, with the credits that let a volume burst above it."""
+"""A provider's limits on rates, with the credits that let a volume or a machine burst above one."""
 
 from math import ceil
 from typing import Final
 
-from disk_models.base import NEVER
-
 # Unused allowance is kept up to this long, so that one slow answer costs a busy volume nothing.
 _SLACK_S: Final = 0.005
+SLACK_REQUESTS: Final = 16
+SLACK_SECTORS: Final = 2048
 
 
 class Bucket:
@@ -37,17 +37,35 @@ class Limit:
         self.baseline = baseline
         self.burst = max(baseline, burst) if credits else baseline
         self.credits = credits if self.burst > baseline else 0.0
-        self.ran_out_at = NEVER
+        self.lacked_credits = False  # whether the last request had to wait for them
         self._peak = Bucket(self.burst, min(slack, self.burst * _SLACK_S), 1.0)
         self._saved = Bucket(baseline, self.credits, share)
 
-    def ready_at(self, now: int) -> int:
+    def admit(self, tokens: float, now: int) -> int:
+        """Charge for a request that comes now, and return when it may pass."""
         allowed = max(now, self._peak.ready_at())
         afforded = self._saved.ready_at() if self.credits else 0
-        if afforded > allowed and self.ran_out_at == NEVER:
-            self.ran_out_at = allowed
-        return max(allowed, afforded)
+        self.lacked_credits = afforded > allowed
+        start = max(allowed, afforded)
+        self._peak.pay(tokens, start)
+        self._saved.pay(tokens, start)
+        return start
 
-    def pay(self, tokens: float, now: int) -> None:
-        self._peak.pay(tokens, now)
-        self._saved.pay(tokens, now)
+
+class Limits:
+    """The limits of one volume, or those of the machine that several volumes share."""
+
+    def __init__(
+        self, requests: Limit | None, sectors: Limit | None, written_sectors: Limit | None
+    ) -> None:
+        self.requests = requests
+        self.sectors = sectors
+        self.written_sectors = written_sectors  # for a volume whose writes are limited apart
+
+
+class Machine:
+    def __init__(self, name: str, limits: Limits, credits: float) -> None:
+        self.name = name  # as the disk's keys give it
+        self.limits = limits
+        self.credits = credits  # the share that it starts with
+        self.latest_arrival = 0

@@ -1,12 +1,13 @@
 """A summary as text."""
 
 from gemdisk.cli.output import print_json, print_table, say, warn
-from gemdisk.core.summary import Delivery, Figures, Summary
+from gemdisk.core.summary import LIMITS, Delivery, Figures, Summary
 from gemdisk.core.units import format_duration, format_number, format_size
 from gemdisk.core.wording import counted, process_labels
 
 _HEADERS = ("application", "weight", "requests", "moved", "MB/s", "IOPS", "mean", "p50", "p99")
 _MOST_ROWS = 20
+_LEAST_SHARE = 0.01
 
 
 def print_summary(summary: Summary, as_json: bool, *, stderr: bool = False) -> None:
@@ -57,8 +58,15 @@ def _closing_lines(summary: Summary) -> list[str]:
         )
     if total.faults:
         lines.append(f"Faults met {counted(total.faults, 'request')}, and {total.errors:,} failed.")
-    lines += credit_lines(summary)
-    return lines
+    return [*lines, *limit_lines(summary), *credit_lines(summary)]
+
+
+def limit_lines(summary: Summary) -> list[str]:
+    return [
+        f"Requests waited on {LIMITS[name]} for {share:.0%} of the time."
+        for name, share in summary.limits_met.items()
+        if share >= _LEAST_SHARE
+    ]
 
 
 def credit_lines(summary: Summary) -> list[str]:

@@ -4,10 +4,20 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from disk_models.base import NEVER
+from disk_models.base import NEVER, DiskModel
+from disk_models.volume.attached import time_held
 from gemdisk.core.applications import Application
 from gemdisk.core.tally import Tally, Totals
 from gemdisk.core.units import SECTOR_BYTES
+
+LIMITS = {
+    "iops": "the volume's limit on IOPS",
+    "throughput": "the volume's limit on throughput",
+    "credits": "the volume's lack of burst credits",
+    "machine_iops": "the machine's limit on IOPS",
+    "machine_throughput": "the machine's limit on throughput",
+    "machine_credits": "the machine's lack of burst credits",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +90,9 @@ class Summary:
     # Of a run with several disks: each one's own, by its name. The rest is then of all together.
     mounts: dict[str, "Summary"] = field(default_factory=dict)
     credits_ran_out_ns: int | None = None  # when a volume first lacked burst credits
+    # The share of the time for which each limit of a volume held requests back, largest first.
+    # The keys are those of LIMITS. With several disks, each share is the largest among them.
+    limits_met: dict[str, float] = field(default_factory=dict)
 
     def application(self, name: str) -> Figures:
         """The first application of this name. Raises KeyError if there is none."""
@@ -97,9 +110,22 @@ def summarize(
     settings: Mapping[str, str],
     warnings: Iterable[str] = (),
     delivery: Delivery | None = None,
-    credits_ran_out_at: int = NEVER,
+    disk: DiskModel | None = None,
 ) -> Summary:
-    return _summary_of(tally.totals(), settings, warnings, delivery, credits_ran_out_at)
+    ran_out_at = NEVER if disk is None else disk.credits_ran_out_at()
+    summary = _summary_of(tally.totals(), settings, warnings, delivery, ran_out_at)
+    held = {} if disk is None else time_held(disk)
+    # A request's wait counts as it arrives, so a run that is cut short may have some in the future.
+    elapsed = max(summary.duration_ns, delivery.virtual_ns if delivery else 0, *held.values())
+    shares = [(name, held_ns / elapsed) for name, held_ns in held.items()]
+    return replace(summary, limits_met=_largest_first(shares))
+
+
+def _largest_first(shares: Iterable[tuple[str, float]]) -> dict[str, float]:
+    ordered: dict[str, float] = {}
+    for name, share in sorted(shares, key=lambda pair: -pair[1]):
+        ordered.setdefault(name, share)
+    return ordered
 
 
 def joined(parts: Mapping[str, Summary], tallies: Iterable[Tally]) -> Summary:
@@ -117,7 +143,8 @@ def joined(parts: Mapping[str, Summary], tallies: Iterable[Tally]) -> Summary:
     settings = next(iter(parts.values())).settings
     ran_out = min(NEVER if (at := one.credits_ran_out_ns) is None else at for one in parts.values())
     whole = _summary_of([*together.values()], settings, warnings, None, ran_out)
-    return replace(whole, mounts=dict(parts))
+    shares = [pair for part in parts.values() for pair in part.limits_met.items()]
+    return replace(whole, mounts=dict(parts), limits_met=_largest_first(shares))
 
 
 def _summary_of(

@@ -20,6 +20,7 @@ from gemdisk.files.beneath import beneath, keep_reachable
 from gemdisk.link.control import Message
 from gemdisk.link.sessions import Session
 from gemdisk.options.live import LiveSettings
+from gemdisk.options.settings import put_on_one_machine
 from gemdisk.traces.writer import TraceWriter
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ class DiskGroup:
             for session, its in disks:
                 opened[session] = self._open(session, its)
                 undo.callback(opened[session].close)
+            put_on_one_machine([service.driver.engine for service in opened.values()])
             undo.pop_all()
         self.services = [opened[session] for session in sessions]
         self.main = self.services[0]

@@ -141,8 +141,9 @@ class Service:
         if error := last_error(self.session.log):
             warnings.append(f"the daemon logged problems in {self.session.log}, lastly {error}")
         delivery = driver.recorder.delivery(live.time, driver.engine)
-        ran_out_at = driver.engine.disk.credits_ran_out_at()
-        return summarize(driver.recorder.tally, live.describe(), warnings, delivery, ran_out_at)
+        return summarize(
+            driver.recorder.tally, live.describe(), warnings, delivery, driver.engine.disk
+        )
 
     def failure(self) -> str:
         """Why timing has ended or a recording is spoilt, or nothing."""

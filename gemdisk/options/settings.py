@@ -3,9 +3,11 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-from disk_models.base import DiskModel
+from disk_models.base import DiskError, DiskModel
+from disk_models.volume.attached import share_machine, volumes_of
 from gemdisk.core.applications import Application
 from gemdisk.core.engine import Engine
 from gemdisk.core.units import parse_size
@@ -84,6 +86,17 @@ class Settings:
         for name, settings in self.apps.items():
             described[f"app.{name}"] = ",".join(f"{key}={value}" for key, value in settings.items())
         return described
+
+
+def put_on_one_machine(engines: Sequence[Engine]) -> None:
+    """Have the cloud volumes of a run's disks share their machine's limits."""
+    try:
+        share_machine([volume for engine in engines for volume in volumes_of(engine.disk)])
+    except DiskError as error:
+        raise GemdiskError(f"--mount: {error}") from None
+    for engine in engines:
+        for volume in volumes_of(engine.disk):
+            volume.run_time = partial(getattr, engine, "now")
 
 
 def plain_values(arguments: Mapping[str, Any], *names: str) -> dict[str, Any]:

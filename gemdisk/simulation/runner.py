@@ -79,8 +79,7 @@ def run_simulation(
     totals = driver.tally.totals()
     notes += ignored_settings(settings.scheduler, engine.scheduler, (each.app for each in totals))
     notes += [*powerless_weights(engine, totals), *idle_faults(engine.disk)]
-    ran_out_at = engine.disk.credits_ran_out_at()
-    return summarize(driver.tally, described, [*notes, *source.warnings], None, ran_out_at)
+    return summarize(driver.tally, described, [*notes, *source.warnings], None, engine.disk)
 
 
 def _with_app_settings(

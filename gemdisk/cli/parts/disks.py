@@ -7,12 +7,15 @@ import click
 
 from disk_models.diskfile import preset_names, spec_class, split_spec
 from disk_models.schema import describe_keys
+from disk_models.volume.attached import volumes_of
 from disk_models.volume.drive import Volume
+from disk_models.volume.limit import Limits
 from gemdisk.cli import output
 from gemdisk.cli.options import json_option
 from gemdisk.core.units import SECTOR_BYTES, format_duration, format_size
 from gemdisk.options.disks import disk_file_text, load_disk
 from gemdisk.options.plugins import DISK_GROUP, installed_names
+from gemdisk.options.volumes import has_estimated_latency, price_of
 
 _WIDEST_VALUE = 40
 
@@ -43,10 +46,17 @@ def _list_all(as_json: bool) -> None:
         output.print_json(disks + plugins)
         return
     rows = [
-        (d["name"], d["description"], format_size(d["capacity_bytes"]), str(d["queue_depth"]))
-        for d in disks
-    ] + [(plugin["name"], "Installed plugin", "", "") for plugin in plugins]
-    output.print_table(("disk", "description", "capacity", "queue"), rows, text_columns=2)
+        (
+            disk["name"],
+            disk["description"],
+            format_size(disk["capacity_bytes"]),
+            str(disk["queue_depth"]),
+            "" if disk["monthly_usd"] is None else f"${disk['monthly_usd']:,.2f}",
+        )
+        for disk in disks
+    ] + [(plugin["name"], "Installed plugin", "", "", "") for plugin in plugins]
+    headers = ("disk", "description", "capacity", "queue", "a month")
+    output.print_table(headers, rows, text_columns=2)
     output.say("", stderr=True)
     output.say("'gemdisk disks NAME' lists its keys; set one with NAME:KEY=VALUE.", stderr=True)
 
@@ -59,6 +69,8 @@ def _describe(spec: str) -> dict[str, Any]:
     is_disksim = split_spec(spec)[0].lower().endswith(".diskspecs")
     kind = table.get("kind", "disksim" if is_disksim else "plugin").strip().lower()
     keys = describe_keys(spec_class(kind)) if table else []
+    machine = next((volume.machine for volume in volumes_of(disk)), None)
+    price = price_of(disk)
     return {
         "name": spec,
         "kind": kind,
@@ -67,7 +79,11 @@ def _describe(spec: str) -> dict[str, Any]:
         "queue_depth": disk.queue_depth,
         "rotational": disk.rotational,
         "members": disk.members,
-        "limits": _limits(disk) if isinstance(disk, Volume) else [],
+        "limits": _limits(disk.limits) if isinstance(disk, Volume) else [],
+        "machine_limits": _limits(machine.limits) if machine else [],
+        "estimated_latency": has_estimated_latency(disk),
+        "monthly_usd": price.monthly_usd if price else None,
+        "price_date": price.date if price else "",
         "parameters": [key | {"value": _value(table, key)} for key in keys],
     }
 
@@ -79,7 +95,7 @@ def _value(table: dict[str, Any], key: dict[str, Any]) -> Any:
     return table.get(name, key["default"])
 
 
-def _limits(volume: Volume) -> list[dict[str, Any]]:
+def _limits(limits: Limits) -> list[dict[str, Any]]:
     """What the provider's rules come to at this size."""
     return [
         {
@@ -90,8 +106,8 @@ def _limits(volume: Volume) -> list[dict[str, Any]]:
             and round(1e9 * limit.credits / (limit.burst - limit.baseline)),
         }
         for limit, unit, scale in (
-            (volume.requests, "IOPS", 1.0),
-            (volume.sectors, "MB/s", SECTOR_BYTES / 1e6),
+            (limits.requests, "IOPS", 1.0),
+            (limits.sectors, "MB/s", SECTOR_BYTES / 1e6),
         )
         if limit is not None
     ]
@@ -101,12 +117,18 @@ def _explain(disk: dict[str, Any]) -> None:
     output.say(f"{disk['name']}: {disk['description']}" if disk["description"] else disk["name"])
     size = format_size(disk["capacity_bytes"])
     output.say(f"{disk['kind']}, {size}, queue depth {disk['queue_depth']}")
-    for limit in disk["limits"]:
-        line = f"Limit on reads: {limit['baseline']:,.6g} {limit['unit']}"
-        if limit["burst_ns"]:
-            length = format_duration(limit["burst_ns"])
-            line += f", or {limit['burst']:,.6g} for {length} on full credits"
-        output.say(line)
+    for key, title in (("limits", "Limit on reads"), ("machine_limits", "The machine's limit")):
+        for limit in disk[key]:
+            line = f"{title}: {limit['baseline']:,.6g} {limit['unit']}"
+            if limit["burst_ns"]:
+                length = format_duration(limit["burst_ns"])
+                line += f", or {limit['burst']:,.6g} for {length} on full credits"
+            output.say(line)
+    if disk["monthly_usd"] is not None:
+        listed = f", the list price as read in {disk['price_date']}" if disk["price_date"] else ""
+        output.say(f"Price: ${disk['monthly_usd']:,.2f} a month{listed}")
+    if disk["estimated_latency"]:
+        output.say("Its latencies are estimates, which no measurement of this volume supports.")
     if disk["parameters"]:
         output.say("")
         rows = [(p["key"], _cell(p["value"]), p["help"] or p["takes"]) for p in disk["parameters"]]
