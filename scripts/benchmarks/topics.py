@@ -17,7 +17,17 @@ DEFAULT_TOPICS = (
     # These two leave the real disk busy for a while, so they come last.
     *("startup", "simulator"),
 )
-LONG_TOPICS = ("devices", "ext4", "runtimes", "speed", "kills", "signals", "soak")
+LONG_TOPICS = (
+    "devices",
+    "cloud",
+    "published",
+    "ext4",
+    "runtimes",
+    "speed",
+    "kills",
+    "signals",
+    "soak",
+)
 TOPICS = DEFAULT_TOPICS + LONG_TOPICS
 
 
