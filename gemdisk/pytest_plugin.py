@@ -20,6 +20,7 @@ def slow_disk(request: pytest.FixtureRequest) -> Iterator["LiveDisk"]:
     """An emulated disk, mounted at ``slow_disk.path`` for the length of one test.
 
     Choose it with ``@pytest.mark.slow_disk(disk=..., faults=...)`` or by indirect parameters.
+    With ``over=FOLDER`` each test starts from that folder's files, and leaves them unchanged.
     """
     from gemdisk import mount
 

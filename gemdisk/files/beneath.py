@@ -43,6 +43,11 @@ def beneath(path: str) -> str:
     return _by_handle(steps[-1]) if any(_by_handle(step) != step for step in steps) else path
 
 
+def real_path(path: str) -> str:
+    """As `os.path.realpath`, without a look at any such mount."""
+    return list(_steps(path))[-1]
+
+
 def _by_handle(real: str) -> str:
     for folder, handle in _handles.items():
         if f"{real}/".startswith(f"{folder}/"):
@@ -51,7 +56,7 @@ def _by_handle(real: str) -> str:
 
 
 def _steps(path: str) -> Iterator[str]:
-    """The real paths that lie on the way, and at its end. `realpath` would look at the mount."""
+    """The real paths that lie on the way, and at its end."""
     ahead = (path if os.path.isabs(path) else f"{os.getcwd()}/{path}").split("/")[::-1]
     real, links = "/", 0
     while ahead:

@@ -22,7 +22,7 @@ from gemdisk.options.over import lies_in
 FOLDER_PREFIX = "gemdisk-session-"
 MOUNT_VARIABLE = "GEMDISK_MOUNT"
 _FURTHER_PREFIX = "disk-"
-_FILE_SYSTEM_TYPE = "fuse.gemdisk"
+FILE_SYSTEM_TYPE = "fuse.gemdisk"
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def all_sessions(*, everyones: bool = True) -> list[Session]:
     user = os.geteuid()
     found: dict[str, Session] = {}
     for mount in mounts():
-        ours = mount.type == _FILE_SYSTEM_TYPE and mount.root == "/"
+        ours = mount.type == FILE_SYSTEM_TYPE and mount.root == "/"
         session = Session(mount.source, mount.path)
         if ours and os.path.basename(session.run_folder).startswith(FOLDER_PREFIX):
             owner = int(mount.options.get("user_id", -1))

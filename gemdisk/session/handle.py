@@ -13,11 +13,12 @@ from gemdisk.clocks.preload import LIKE_VARIABLE, PAGE_VARIABLE, clock_variables
 from gemdisk.core.summary import Summary, summary_from_dict
 from gemdisk.errors import GemdiskError
 from gemdisk.holding import signals_held
-from gemdisk.link.sessions import MOUNT_VARIABLE, Session
+from gemdisk.link.sessions import MOUNT_VARIABLE, Session, all_sessions
 from gemdisk.options.defaults import DEFAULT_DISK, DEFAULT_SCHEDULER
 from gemdisk.options.idle_faults import NO_EFFECT
 from gemdisk.options.live import live_settings
 from gemdisk.options.mounts import faults_by_disk, spelt_as_variable
+from gemdisk.options.over import lies_in
 from gemdisk.options.scheduling import resolve_scheduler
 from gemdisk.options.settings import listed, merge_app_settings
 from gemdisk.session.cutting import cut_power, hear_syncs
@@ -135,6 +136,7 @@ def change(
             "--drop-caches needs a mount made with --like ext4: on a plain mount every open is "
             "cold already, and a real file system's caches are emptied by /proc/sys/vm/drop_caches"
         )
+    _check_off_the_disks(scheduler, sessions)
     each = faults_by_disk(listed(faults or ()), [session.disk_name for session in sessions])
     orders = {
         session: {
@@ -157,6 +159,18 @@ def change(
             hear_syncs(session, on=True)
         if drop_caches and timing is False:
             _drop_caches(session)
+
+
+def _check_off_the_disks(scheduler: str | None, sessions: Sequence[Session]) -> None:
+    """The daemon would wait on itself for a scheduler's file that lies on its own mount."""
+    spec = scheduler and resolve_scheduler(scheduler, Path())
+    if spec and os.path.isabs(spec):
+        folder = os.path.realpath(os.path.dirname(spec))
+        runs = {session.run_folder for session in sessions}
+        if lies_in(folder, [one.files for one in all_sessions() if one.run_folder in runs]):
+            raise GemdiskError(
+                f"scheduler {scheduler} lies on the emulated disk; copy it elsewhere"
+            )
 
 
 def _drop_caches(session: Session) -> None:
@@ -208,11 +222,13 @@ def mount(
     trace: PathLike | None = None,
     force: bool = False,
     power_cuts: bool = False,
+    over: PathLike | Sequence[PathLike] | Mapping[PathLike, PathLike | None] | None = None,
 ) -> LiveDisk:
     """Mount an emulated disk on `path`, or on a temporary folder. Use it in a ``with`` block.
 
     The arguments are the options of ``gemdisk mount`` and ``gemdisk run``. A dead mount of yours on
-    `path` is released first, and the summary's warnings say so.
+    `path` is released first, and the summary's warnings say so. With `over`, the disk starts with
+    that folder's files, and the folder is never changed.
     """
     return LiveDisk(Launched(live_settings(locals()), None if path is None else os.fspath(path)))
 

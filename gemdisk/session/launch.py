@@ -18,16 +18,20 @@ from gemdisk.block.requirements import require_block_devices
 from gemdisk.clocks.preload import find_library, without_clock
 from gemdisk.core.summary import Summary
 from gemdisk.errors import GemdiskError
+from gemdisk.files.beneath import keep_reachable
 from gemdisk.files.mount_table import mounts
 from gemdisk.files.outputs import check_output
 from gemdisk.holding import deliver_held, signals_held
 from gemdisk.link import control
+from gemdisk.link.members import Members
 from gemdisk.link.post_mortem import PostMortem
 from gemdisk.link.sessions import Session, image_folder, new_folder, work_folder
 from gemdisk.link.spawning import spawn
 from gemdisk.options.live import LiveSettings
+from gemdisk.session import over
 from gemdisk.session.cutting import hear_syncs
 from gemdisk.session.footprint import Footprint
+from gemdisk.session.guardian import Guardian
 from gemdisk.session.release import reclaim, release
 
 _START_UP_MS = 2000  # a daemon that takes longer, as in a plugin that hangs, may be broken off
@@ -40,11 +44,17 @@ class Launched:
         self, live: LiveSettings, mountpoint: str | None = None, *, for_commands: bool = False
     ) -> None:
         """`for_commands` says that a `Starter` will show the disk at the path of `live.over`."""
-        self.live = live
         _check_reachable([mountpoint, live.trace, live.store_path])
         if mountpoint is not None:
             mountpoint = os.path.realpath(mountpoint)
         _check_ahead(live, mountpoint)
+        if for_commands:
+            live = over.with_way_chosen(live)
+        else:
+            over.check_all_within(live, "on a mount of its own")
+        self.live, self._for_commands = live, for_commands
+        self._kept_in = over.place_for_kept_files(live) if for_commands else None
+        self._guardian: Guardian | None = None
         self._disks = live.each_disk()
         self._footprints = [Footprint(one) for one in self._disks.values()]
         self._footprint = self._footprints[0]
@@ -53,9 +63,14 @@ class Launched:
         self._answered = False  # whether the daemon has said that it serves
         self.notes: list[str] = []  # warnings of ours, which the daemon does not know
         with signals_held(), _standard_files_taken(), ExitStack() as claims:
-            if mountpoint is not None:
+            if live.over and live.no_namespace:
+                mountpoint = live.over
+                keep_reachable(mountpoint)
+                if not live.keep_changes:  # a folder store takes this lock itself
+                    _lock(mountpoint, os.open(mountpoint, os.O_RDONLY), claims)
+            elif mountpoint is not None:
                 self._claim(mountpoint, claims)
-            folder = new_folder()
+            folder = new_folder(outside=live.covered_folders.values())
             self.path = mountpoint or work_folder(folder)  # of the files, or else of the device
             self.session = Session(folder, image_folder(folder) if live.is_device else self.path)
             self.sessions = [self.session, *map(self.session.further, live.mounts)]
@@ -64,6 +79,9 @@ class Launched:
             with far_end:
                 self._daemon = _spawn(self.sessions, far_end)
             try:
+                if live.no_namespace:
+                    Members.enrol(self.session)
+                    self._guardian = Guardian(self.session)
                 self.warnings = self.notes + self._bring_up(live)
                 deliver_held()
             except BaseException as error:
@@ -82,6 +100,8 @@ class Launched:
             self.final = summary = release(self.session, force=force, link=self._link)
         finally:
             self._link.close()
+            if self._guardian:
+                self._guardian.dismiss()
         self._daemon.wait()
         if summary is None:
             raise self._death()
@@ -101,6 +121,8 @@ class Launched:
             release(self.session, force=True, link=self._link if self._answered else None)
         self._link.close()
         self._daemon.wait()
+        if self._guardian:
+            self._guardian.dismiss()
         for footprint in self._footprints:
             footprint.undo()
         if isinstance(error, Exception) and self._answered and self._daemon.returncode:
@@ -121,20 +143,12 @@ class Launched:
                 f"cannot mount on {mountpoint}: {error.strerror}; "
                 "name an empty folder, or a new one within a folder of yours"
             ) from None
-        claims.callback(os.close, folder)
-        try:
-            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise GemdiskError(
-                f"{mountpoint} is in use as another disk's mount point or store; choose another"
-            ) from None
-        except OSError:  # not every file system has locks
-            pass
+        _lock(mountpoint, folder, claims)
         _check_unmounted(mountpoint)
         if os.listdir(folder):
             raise GemdiskError(
                 f"{mountpoint} is not empty, and a mount would hide its files; choose an empty "
-                "folder, and name this one with --store if you want them served"
+                "folder, and name this one with --over or --store if you want them served"
             )
 
     def _bring_up(self, live: LiveSettings) -> list[str]:
@@ -153,9 +167,15 @@ class Launched:
             raise self._death() from None
         self._answered = True
         deliver_held()
+        if live.no_namespace or not self._for_commands:
+            over.link_further_disks(live, self.sessions)
         for each in zip(self.sessions, self._disks.values(), self._footprints, disks, strict=True):
             self._prepare(*each)
             hear_syncs(each[0], on=True)
+        if self._kept_in:
+            over.keep_files(live, self.sessions, self._kept_in)
+        if self._for_commands:
+            over.walk_to_the_start(live, self.sessions)
         deliver_held()  # while an older trace is still whole
         warnings: list[str] = session.ask("begin")["warnings"]
         self._footprint.trace = live.trace
@@ -190,6 +210,18 @@ class Launched:
         return GemdiskError(f"the disk's daemon {cause}. What it left was released")
 
 
+def _lock(mountpoint: str, folder: int, claims: ExitStack) -> None:
+    claims.callback(os.close, folder)
+    try:
+        fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise GemdiskError(
+            f"{mountpoint} is in use as another disk's mount point or store; choose another"
+        ) from None
+    except OSError:  # not every file system has locks
+        pass
+
+
 def _time_reads(path: str) -> list[int]:
     buffer, durations = mmap.mmap(-1, 4096), []
     with open(os.open(path, os.O_RDONLY | os.O_DIRECT), "rb", buffering=0) as file:
@@ -215,6 +247,11 @@ def _check_ahead(live: LiveSettings, mountpoint: str | None) -> None:
         require_block_devices(live.fs)
     if live.time != "real":
         find_library()
+    if mountpoint in live.covered_folders.values():
+        raise GemdiskError(
+            f"{mountpoint} is named as both the mount point and --over; mount on a new folder, or "
+            "use 'gemdisk run --over', which shows the disk at the folder's own path"
+        )
     if live.trace:
         disks = [live.settings.disk, *live.mounts.values()]
         check_output(live.trace, force=live.force, inputs=filter(os.path.isfile, disks))

@@ -12,6 +12,10 @@ from gemdisk.options.mounts import spelt_as_variable
 
 _MOST_NAMED = 3
 _OUTPUT_OPTIONS = ("-o", "--out", "--output", "of")
+_HOW_TO_SUPPLY = (
+    "if that is why it failed, add '--over .', which runs it here with this folder's files on the "
+    "disk, and leaves them unchanged"
+)
 
 
 class PathAdvice:
@@ -44,7 +48,7 @@ class PathAdvice:
         if self._missing:
             yield (
                 f"the command ran inside the mount, and not in this folder, so it did not have "
-                f"{_some(self._missing)}; {_how_to_supply(self._missing[0])}"
+                f"{_some(self._missing)}; {_HOW_TO_SUPPLY}"
             )
 
     def _find_missing(self, session: Session) -> list[str]:
@@ -72,13 +76,6 @@ def _how_to_reach_the_disk(session: Session) -> str:
     if session.is_main:
         return f"give the program a relative path, or one under ${MOUNT_VARIABLE}"
     return f"give the program a path under ${MOUNT_VARIABLE}_{spelt_as_variable(session.disk_name)}"
-
-
-def _how_to_supply(path: str) -> str:
-    return (
-        f"if that is why it failed, write {os.path.abspath(path)} for an input that need not be "
-        "timed, or keep the files in a folder and serve that with --store FOLDER"
-    )
 
 
 def _bypassing(seen: dict[str, list[str]], bytes_moved: int) -> list[str]:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, Final
 
 from gemdisk.errors import GemdiskError, printable
+from gemdisk.options.over import lies_in
 
 _NEW_MOUNTS, _NEW_USER = 0x20000, 0x10000000
 _READ_ONLY, _BIND, _RECURSIVE, _SLAVE = 0x1, 0x1000, 0x4000, 0x80000
@@ -55,15 +56,15 @@ class PrivateView:
         self._binds = sorted(binds.items())  # so a folder comes before those within it
         # The layer hides other mounts, so the way to a folder that lies on one must be made there.
         self._inner_folders = {
-            at for at in binds if os.path.isdir(at) and _lies_in(os.path.dirname(at), self._mounts)
+            at for at in binds if os.path.isdir(at) and lies_in(os.path.dirname(at), self._mounts)
         }
         # A mount that lies in a kept folder would show within itself, which `find` calls a loop.
         others = binds.keys() - self._mounts.keys()
-        self._emptied = [it for it in self._mounts.values() if _lies_in(it, others)]
+        self._emptied = [it for it in self._mounts.values() if lies_in(it, others)]
 
     def covers(self, path: str) -> bool:
         """Whether it lies in one of the folders."""
-        return _lies_in(os.path.realpath(path), self._mounts)
+        return lies_in(os.path.realpath(path), self._mounts)
 
     def start(
         self,
@@ -138,10 +139,6 @@ def why_no_namespaces() -> str | None:
     except ViewError as error:
         return str(error)
     return None
-
-
-def _lies_in(path: str, folders: Iterable[str]) -> bool:
-    return any(Path(path).is_relative_to(folder) for folder in folders)
 
 
 def _end_at_once() -> None:

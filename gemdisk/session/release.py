@@ -17,6 +17,7 @@ from gemdisk.core.summary import Summary, summary_from_dict
 from gemdisk.errors import GemdiskError
 from gemdisk.files.mount_table import mounts, sync_file_system, unmount
 from gemdisk.link import control
+from gemdisk.link.members import Members
 from gemdisk.link.sessions import FOLDER_PREFIX, Session, all_sessions, work_folder
 from gemdisk.session.cutting import hear_syncs
 
@@ -38,12 +39,14 @@ def release(
             f"release the main one, {_main_of(session)}"
         )
     waiting = link or _await_end(session)
-    cut_off = []
+    cut_off, killed = [], []
     try:
         if force and session.is_device:
             _hurry(session)
         with _sole_releaser(session):
             disks = [*session.further_disks(), session]
+            if members := Members.of(session):
+                killed = _end_members(session, members, force)
             if len(disks) > 1 and not force:
                 _refuse_if_busy(disks)
             for disk in disks:
@@ -65,9 +68,26 @@ def release(
         _remove_leftovers(session)
         return None
     summary = summary_from_dict(last)
+    if killed:
+        summary.warnings.append(
+            f"the command left {', '.join(killed)} running; that was killed, since it would have "
+            f"gone on in the real {session.mountpoint}"
+        )
     if cut_off:
         summary.warnings.append(f"the disk was taken away from {', '.join(dict.fromkeys(cut_off))}")
     return summary
+
+
+def _end_members(session: Session, members: Members, force: bool) -> list[str]:
+    if not force and (running := members.running()):
+        names = [f"{name} (pid {pid})" for pid, name in running.items()]
+        raise _busy(session.mountpoint, names, "let the run end")
+    _hurry(session)
+    killed = members.kill()
+    give_up = time.monotonic() + _DYING_S  # they hold the mount until they have gone
+    while killed and members.running() and time.monotonic() < give_up:
+        time.sleep(0.005)
+    return killed
 
 
 def _main_of(session: Session) -> str:

@@ -12,9 +12,11 @@ from typing import Protocol
 from gemdisk.clocks.preload import CAN_TRACE, PAGE_VARIABLE, by_launcher
 from gemdisk.core.summary import Summary
 from gemdisk.errors import GemdiskError
+from gemdisk.files.beneath import beneath, real_path
 from gemdisk.holding import signals_held, take_held
 from gemdisk.link.control import DaemonGoneError
 from gemdisk.options.live import LiveSettings
+from gemdisk.options.over import lies_in
 from gemdisk.session.launch import Launched
 from gemdisk.session.misplaced import PathAdvice
 from gemdisk.session.relay import Relay, end_with_parent
@@ -55,7 +57,7 @@ def run_command(
             status, summary, received = _run(program, command, launched, stdout_to_stderr, observer)
         finally:
             late = take_held()  # the daemon sends one when it fails, which must not hide its error
-    if live.time != "real":
+    if live.time != "real" and not _is_covered(program, live):
         _warn_of_real_time(summary, program)
     if status == 0:
         status = -(received or next(iter(late), 0))
@@ -114,8 +116,10 @@ def _start(
     starter = Starter(launched)
     environment = starter.environment()
     stderr = subprocess.DEVNULL if sys.__stderr__ is None else 2
-    arguments = [program if "/" in command[0] else command[0], *command[1:]]
-    if PAGE_VARIABLE in environment and _may_be_static(program, starter.place):
+    live = launched.live
+    is_moved = "/" in command[0] and not live.over
+    arguments = [program if is_moved else command[0], *command[1:]]
+    if PAGE_VARIABLE in environment and _may_be_static(program, starter.place, live):
         program, arguments = by_launcher(program, arguments)
     streams = {"stdout": stderr} if stdout_to_stderr else {}
     if observer:
@@ -135,13 +139,18 @@ def _start(
         raise CommandError(message, 127 if absent else 126) from None
 
 
-def _may_be_static(program: str, mount: str) -> bool:
-    """One of the store's is not read, as the drive would be charged for that."""
+def _may_be_static(program: str, mount: str, live: LiveSettings) -> bool:
+    """One on the disk is not read, as the drive would be charged for that."""
     from gemdisk.clocks.blind_spots import STATIC, kind_of
 
-    if not (CAN_TRACE and os.access(os.path.join(mount, program), os.X_OK)):
+    path = beneath(program if live.over else os.path.join(mount, program))
+    if not (CAN_TRACE and os.access(path, os.X_OK)):
         return False
-    return not os.path.isabs(program) or kind_of(program) == STATIC
+    return not os.path.isabs(program) or _is_covered(path, live) or kind_of(path) == STATIC
+
+
+def _is_covered(program: str, live: LiveSettings) -> bool:
+    return lies_in(real_path(program), live.covered_folders.values())
 
 
 def _warn_of_real_time(summary: Summary, program: str) -> None:

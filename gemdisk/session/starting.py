@@ -3,17 +3,20 @@
 import os
 import shutil
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from fuse_fs.listeners import in_turn
 from gemdisk.clocks.preload import LIBRARY_STEM
+from gemdisk.files.beneath import beneath, real_path
+from gemdisk.link.members import Members
 from gemdisk.link.sessions import MOUNT_VARIABLE
 from gemdisk.options.mounts import spelt_as_variable
 from gemdisk.options.over import lies_in
 from gemdisk.session.handle import variables
 from gemdisk.session.launch import Launched
-from gemdisk.session.private_view import PrivateView
+from gemdisk.session.private_view import PrivateView, ViewError
 
 
 class Starter:
@@ -24,7 +27,8 @@ class Starter:
         self._folders = launched.live.covered_folders
         self.place = launched.live.over or launched.path  # where a command finds the disk
         session, self._view = launched.session, None
-        if self._folders:
+        self._members = Members.of(session)
+        if self._folders and not self._members:
             by_name = {one.disk_name: one.files for one in launched.sessions}
             mounts = {folder: by_name[name] for name, folder in self._folders.items()}
             self._view = PrivateView(mounts, kept=[session.folder, session.clock_page])
@@ -50,14 +54,27 @@ class Starter:
         """As `subprocess.Popen`. With `over` it starts in our working folder, else in the mount."""
         if self._view:
             return self._view.start(arguments, env=env, **options)
+        if self._members:
+            options["cwd"] = options.get("cwd") or _way_back_in(self._folders.values())
+            options["preexec_fn"] = in_turn(self._members.join, options.get("preexec_fn"))
         options.setdefault("cwd", self.place)
         return subprocess.Popen(arguments, env=env, **options)
 
     def _off_the_disk(self, library: str) -> str:
         """Within a covered folder the clock library would be timed, or on a hidden mount missed."""
-        if not lies_in(os.path.realpath(library), self._folders.values()):
+        paths = (library, real_path(library))  # the daemon may have named it from beneath its mount
+        if not any(lies_in(path, ["/proc", *self._folders.values()]) for path in paths):
             return library
         copy = self._launched.session.clock_link
-        shutil.copy(library, copy + ".new")
+        shutil.copy(beneath(library), copy + ".new")
         os.replace(copy + ".new", copy)  # which may be a link to the library
         return copy
+
+
+def _way_back_in(folders: Iterable[str]) -> str | None:
+    """Our working folder is still the real one, beneath the mount. Its path leads to the disk."""
+    try:
+        folder = os.getcwd()
+    except FileNotFoundError:  # its ".." might still lead into a real folder
+        raise ViewError("the working folder has been deleted; change to another") from None
+    return folder if lies_in(folder, folders) else None

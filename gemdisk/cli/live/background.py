@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from gemdisk.cli.live.options import device_options, mount_options
+from gemdisk.cli.live.options import device_options, mount_options, over_option
 from gemdisk.cli.options import as_arguments, engine_options, json_option, output_options
 from gemdisk.cli.output import print_json, say, warn
 from gemdisk.cli.signals import last_step
@@ -13,6 +13,7 @@ from gemdisk.link.post_mortem import PostMortem
 from gemdisk.link.sessions import find_session
 from gemdisk.options.live import live_settings
 from gemdisk.session.launch import Launched
+from gemdisk.session.over import hidden_things
 from gemdisk.session.release import release
 
 take_away_option = click.option(
@@ -23,10 +24,14 @@ take_away_option = click.option(
 @click.command()
 @click.argument("folder", metavar="DIR")
 @engine_options
+@over_option
 @mount_options
 @output_options
 def mount(folder: str, **options: Any) -> None:
-    """Mount an emulated disk on DIR, and return once it is ready. 'gemdisk umount' ends it."""
+    """Mount an emulated disk on DIR, and return once it is ready. 'gemdisk umount' ends it.
+
+    With --over FOLDER it starts with FOLDER's files. Changes go to a layer, which ends with it.
+    """
     _start(options, folder)
 
 
@@ -63,10 +68,11 @@ def detach(device: str, force: bool, as_json: bool) -> None:
 def _start(options: dict[str, Any], folder: str | None) -> None:
     """A mount on `folder`, or else a block device, whose path is printed."""
     live = live_settings(as_arguments(options), block=folder is None)
+    hidden = hidden_things(live)
     with last_step():  # so a signal leaves either no disk, or a disk and a status of 0
         launched = Launched(live, folder)
         launched.detach()
-        for warning in launched.warnings:
+        for warning in launched.warnings + hidden:
             warn(warning)
         further = {session.disk_name: session.files for session in launched.sessions[1:]}
         if options["as_json"]:

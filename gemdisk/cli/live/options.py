@@ -3,8 +3,10 @@
 import click
 
 from gemdisk.cli.options import combine, like_options
+from gemdisk.cli.output import say, warn
 from gemdisk.errors import GemdiskError
 from gemdisk.options.defaults import FILE_SYSTEMS, GROUPINGS, TIME_MODES
+from gemdisk.options.live import LiveSettings
 
 device_options = combine(
     click.option(
@@ -63,6 +65,16 @@ def _refuse_keeping(context: click.Context, _: click.Parameter, given: bool) -> 
             f"'gemdisk {context.info_name}' repeats COMMAND or damages its data, and every run "
             "must start from the same files; leave out --keep-changes, which is for 'gemdisk run'"
         )
+
+
+def say_opening_line(live: LiveSettings) -> None:
+    """Call it once, before the first run of COMMAND."""
+    if live.over:
+        from gemdisk.session import over
+
+        say(f"gemdisk: {over.opening_line(over.with_way_chosen(live))}", stderr=True)
+        for warning in over.hidden_things(live):
+            warn(warning)
 
 
 over_option = click.option(

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from gemdisk.cli.live.options import single_run_options
+from gemdisk.cli.live.options import say_opening_line, single_run_options
 from gemdisk.cli.options import as_arguments, engine_options, force_option, trace_option
 from gemdisk.cli.signals import last_step
 from gemdisk.cli.summaries import print_summary
@@ -36,6 +36,7 @@ def command(program: tuple[str, ...], as_json: bool, **options: Any) -> None:
     disk is at $GEMDISK_MOUNT. The exit status is COMMAND's.
     """
     live = live_settings(as_arguments(options), keep_created=True)
+    say_opening_line(live)
     with last_step():
         status, summary = run_command(program, live, stdout_to_stderr=as_json)
     if options["scheduler"] is None:
