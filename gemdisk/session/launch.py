@@ -53,7 +53,7 @@ class Launched:
         else:
             over.check_all_within(live, "on a mount of its own")
         self.live, self._for_commands = live, for_commands
-        self._kept_in = over.place_for_kept_files(live) if for_commands else None
+        self._kept_in = over.place_for_kept_files(live)
         self._guardian: Guardian | None = None
         self._disks = live.each_disk()
         self._footprints = [Footprint(one) for one in self._disks.values()]

@@ -16,6 +16,7 @@ def session_home(monkeypatch, tmp_path_factory):
     home = os.path.realpath(tempfile.mkdtemp(prefix="gemdisk-test-"))
     os.chmod(home, 0o1777)
     monkeypatch.setenv("TMPDIR", home)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
     monkeypatch.setattr(tempfile, "tempdir", home)
     yield home
     left = [session for session in all_sessions() if session.folder.startswith(home)]

@@ -59,7 +59,7 @@ def test_a_script_that_lies_in_the_store_and_uses_the_mount_is_not(advice, tmp_p
 )
 def test_a_failure_for_want_of_a_file_gets_a_hint(advice, tmp_path, arguments, status, path):
     (hint,) = advice(*arguments, status=status)
-    assert f"did not have {path};" in hint and f"write {tmp_path}/{path} " in hint
+    assert f"did not have {path};" in hint and "add '--over .'" in hint
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@ import os
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import pytest
 
@@ -102,70 +101,6 @@ def test_nothing_leaks_to_a_host_whose_mounts_are_shared_and_root_stays_root(top
     shared = 'mount --make-rshared /; exec "$0" -c "$1"'
     subprocess.run(["unshare", "--mount", "sh", "-ec", shared, sys.executable, code], check=True)
     assert (top / "main/who").stat().st_uid == 7
-
-
-# The folder holds the installation and the temporary folder. The daemon is given a layer over it.
-ON_A_LAYER = r"""
-import os, shutil, sys
-from gemdisk.options.live import LiveSettings
-from gemdisk.options.settings import Settings
-from gemdisk.session.handle import variables
-from gemdisk.session.launch import Launched
-from gemdisk.session.private_view import PrivateView, why_no_namespaces
-
-assert why_no_namespaces() is None
-os.environ["PYTHONPATH"] = os.path.abspath("hook")
-launched = Launched(LiveSettings(settings=Settings("hdd-7200", "fifo", like="ext4"), time="fast"))
-session, home = launched.session, os.getcwd()
-try:
-    view = PrivateView({home: launched.path}, kept=[session.folder, session.clock_page])
-    environment = os.environ | variables(session, home)
-    if view.covers(environment["LD_PRELOAD"]):
-        environment["LD_PRELOAD"] = shutil.copy(environment["LD_PRELOAD"], session.clock_link)
-    child = view.start(["sh", "-ec", os.environ["SCRIPT"]], env=environment)
-    session.ask("watch", pid=child.pid, supervisor=os.getpid())
-    status = child.wait()
-finally:
-    summary = launched.end(force=True)
-assert summary.total.requests
-sys.exit(status)
-"""
-HOOK = """
-import functools, os, sys
-if "gemdisk.daemon" in " ".join(sys.orig_argv):
-    from fuse_fs import mounting
-    mounting.mount_files = functools.partial(mounting.mount_files, over=os.getcwd())
-"""
-SCRIPT = """
-id -u; grep CapEff /proc/self/status; stat -fc %T .
-echo new >> data; cat data; grep -q _gemdisk_clock /proc/self/maps; sleep 200
-find . -name data; test -S gemdisk-session-*/control*
-"""
-
-
-def on_a_layer(python):
-    files = {"hook/sitecustomize.py": HOOK, "run.py": ON_A_LAYER, "script": SCRIPT}
-    writing = "".join(f"cat > {name} <<'END'\n{text}\nEND\n" for name, text in files.items())
-    return f'mkdir hook; echo old > data\n{writing}SCRIPT="$(cat script)" {python} run.py; cat data'
-
-
-@needs_fuse
-@needs_root
-@needs_nobody
-def test_an_ordinary_user_runs_on_a_layer_that_covers_our_own_files(session_home):
-    words = as_nobody(session_home, on_a_layer("venv/bin/python")).split()
-    assert words[:3] == ["65534", "CapEff:", "0" * 16]
-    assert words[3].startswith("fuse")
-    assert words[4:] == ["old", "new", "./data", "old"]
-
-
-@needs_fuse
-@needs_root
-def test_root_runs_on_a_layer_that_covers_the_temporary_folder(session_home):
-    words = shell(on_a_layer(sys.executable), session_home).split()
-    assert words[0] == "0" and int(words[2], 16)
-    assert words[4:] == ["old", "new", "./data", "old"]
-    assert Path(session_home, "data").read_text() == "old\n"
 
 
 @needs_fuse

@@ -69,7 +69,7 @@ def test_a_program_in_the_users_folder_is_found(cli, tmp_path):
     (tmp_path / "job").write_text("#!/bin/sh\necho ran\n")
     (tmp_path / "job").chmod(0o755)
     assert cli("run", "./job", cwd=tmp_path).stdout == "ran\n"
-    assert f"write {tmp_path}/job" in cli("run", "cat", "job", cwd=tmp_path, status=1).stderr
+    assert "add '--over .'" in cli("run", "cat", "job", cwd=tmp_path, status=1).stderr
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
