@@ -1,6 +1,7 @@
 """The client's part in showing a user's folders on disks: the way, the set-up, and what we say."""
 
 import os
+import stat
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -36,7 +37,18 @@ def with_way_chosen(live: LiveSettings) -> LiveSettings:
             f"{live.over} is already the mount point of a disk of gemdisk's, and {situation} "
             "it can take only one; wait for that to end"
         )
+    if not _may_mount_on(live.over):
+        raise GemdiskError(
+            f"{situation} the mount must lie on {live.over} itself, which fusermount3 allows only "
+            "on a folder of your own; copy it to one, or run as root"
+        )
     return replace(live, no_namespace=True)
+
+
+def _may_mount_on(folder: str) -> bool:
+    status, user = os.stat(folder), os.geteuid()
+    is_shared = status.st_mode & stat.S_ISVTX and status.st_uid != user
+    return user == 0 or (os.access(folder, os.W_OK) and not is_shared)
 
 
 def check_all_within(live: LiveSettings, situation: str) -> None:

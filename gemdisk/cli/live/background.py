@@ -74,6 +74,8 @@ def _start(options: dict[str, Any], folder: str | None) -> None:
         launched.detach()
         for warning in launched.warnings + hidden:
             warn(warning)
+        if live.over:
+            say(f"gemdisk: {live.over} stays as it is; changes end with the mount", stderr=True)
         further = {session.disk_name: session.files for session in launched.sessions[1:]}
         if options["as_json"]:
             facts = {"target": launched.path, "pid": launched.session.ask("status")["pid"]}

@@ -190,7 +190,9 @@ def test_an_ordinary_user_covers_our_installation_in_both_ways(
           venv/bin/python -m gemdisk run --over . $way --like ext4 --time fast --power-cuts -- \\
             sh -ec 'id -u; echo new >> data; sleep 500; cat data'
         done; cat data"""
-    private = "mount -t tmpfs -o mode=1777 none /var/tmp; export XDG_CACHE_HOME=/var/tmp"
+    private = (
+        "mount -t tmpfs -o mode=1777 none /var/tmp; chown 65534 .; export XDG_CACHE_HOME=/var/tmp"
+    )
     said = as_nobody(session_home, script, private)
     assert said.split() == ["65534", "old", "new"] * 2 + ["old"]
 
