@@ -1,11 +1,14 @@
 """Chooses the timing model of a mount."""
 
 from functools import partial
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 from fuse_fs.mounting import ModelMaker
 from fuse_fs.stores.headroom import Headroom
 from gemdisk.fs_models.plain.timing import PlainTiming
+
+if TYPE_CHECKING:
+    from gemdisk.fs_models.file_system import FileSystem
 
 _LEAST_MEMORY: Final = 64 << 20
 
@@ -20,6 +23,14 @@ def model_maker(
     """Without a figure for `cache`, the page cache may take what this machine has free."""
     if not like:
         return partial(PlainTiming, placement=placement, strict=strict, seed=seed)
-    from gemdisk.fs_models.ext4.timing import Ext4Timing
+    from gemdisk.fs_models.timing import FileSystemTiming
 
-    return partial(Ext4Timing, memory=cache or max(Headroom().measure(), _LEAST_MEMORY), seed=seed)
+    memory = cache or max(Headroom().measure(), _LEAST_MEMORY)
+    return partial(FileSystemTiming, kind=file_system(like), memory=memory, seed=seed)
+
+
+def file_system(like: str) -> "type[FileSystem]":
+    """Each is slow to load, so only the one that is asked for is."""
+    from gemdisk.fs_models.ext4.model import Ext4
+
+    return Ext4

@@ -1,4 +1,4 @@
-"""The block layer between ext4 and the scheduler.
+"""The block layer between a file system and the scheduler.
 
 Neighbours that are sent together merge. So many requests are out at most, and those who wait for
 room take turns. One flush is out at a time, and serves all who asked before it left. As on a SATA

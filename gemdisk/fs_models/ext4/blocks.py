@@ -11,9 +11,9 @@ from typing import Final
 from fuse_fs.nodes import BLOCK
 from fuse_fs.space.extents import END, Extent, Range
 from fuse_fs.space.free_space import FreeSpace
-from gemdisk.fs_models.ext4.inodes import Inode
 from gemdisk.fs_models.ext4.layout import FLEX, GROUP, Layout
 from gemdisk.fs_models.ext4.metadata import Metadata
+from gemdisk.fs_models.inode import Inode
 
 _SMALL_FILE: Final = 16
 _SHARED_RESERVATION: Final = 512

@@ -1,16 +1,12 @@
-"""Blocks of metadata: which are in memory, and their way through the journal to their homes.
+"""The way of changed blocks of metadata through the journal to their homes."""
 
-An operation makes all its changes at once, naming each block that it looks at with `need` or
-`change`. Its caller then waits, through `fetch`, for those that were cold.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterable
 from typing import Final
 
 from fuse_fs.space.extents import Range
 from gemdisk.fs_models.ext4.journal import COMMIT_AFTER_NS, FLUSHES, Journal, Phase
 from gemdisk.fs_models.ext4.layout import Layout
+from gemdisk.fs_models.metadata_cache import MetadataCache
 from gemdisk.fs_models.queue import Machine, Queue
 from gemdisk.fs_models.waiting import Steps, Wait, run
 
@@ -18,46 +14,15 @@ JOURNAL_THREAD: Final = "jbd2"
 _WAKING_NS: Final = 20_000
 
 
-class Metadata:
+class Metadata(MetadataCache):
     def __init__(self, machine: Machine, queue: Queue, layout: Layout) -> None:
+        super().__init__(queue)
         self.journal = Journal(layout.journal_start, layout.journal_blocks)
         self.owed_since_ns = 0
         self.on_owed: Callable[[], None] = lambda: None
         self._machine = machine
-        self._queue = queue
-        self._cached: set[int] = set()
-        self._pinned: set[int] = set()
-        self._reading: dict[int, Wait] = {}
-        self._cold: list[tuple[list[int], Wait]] = []  # what the present operation waits for
         self._commits: dict[int, Wait] = {}
         self._timer_set = False
-        self._unseen = False
-
-    @contextmanager
-    def in_the_past(self) -> Iterator[None]:
-        """What is done here was done before the mount: it costs nothing, and stays cold."""
-        self._unseen = True
-        try:
-            yield
-        finally:
-            self._unseen = False
-
-    def pin(self, block: int) -> None:
-        """Mounting has read it, and it stays."""
-        self._pinned.add(block)
-        self._cached.add(block)
-
-    def need(self, block: int, along_with: range = range(0)) -> None:
-        if self._unseen:
-            return
-        if block in self._reading:
-            self._cold.append(([], self._reading[block]))
-        elif block not in self._cached:
-            # ext4 asks for the neighbours first, so the block itself often misses its turn.
-            blocks, wait = [*sorted({*along_with} - self._cached - {block}), block], Wait()
-            self._cached.update(blocks)
-            self._reading |= dict.fromkeys(blocks, wait)
-            self._cold.append((blocks, wait))
 
     def change(self, block: int, new: bool = False) -> int:
         """Returns the number of the transaction. A `new` block need not be read."""
@@ -69,29 +34,6 @@ class Metadata:
         self._set_timer(COMMIT_AFTER_NS)
         return self.journal.join(block, self._machine.now())
 
-    def forget(self, block: int | None = None) -> None:
-        """Drop one block from memory, or all. Those that are not yet at home stay."""
-        kept = (self.journal.running.blocks, self.journal.owed, self._pinned)
-        for each in list(self._cached) if block is None else [block]:
-            if not any(each in blocks for blocks in kept):
-                self._cached.discard(each)
-
-    def fetch(self, caller: object | None) -> Steps:
-        """Read the cold blocks one by one, since each tells where the next is."""
-        cold, self._cold = self._cold, []
-        if self.journal.wants_commit():
-            run(self._commit())
-        for blocks, wait in cold:
-            if blocks:
-                batch = self._queue.send(caller, "read", [(one, one + 1) for one in blocks])
-                yield batch
-                for block in blocks:
-                    self._reading.pop(block, None)
-                if batch.error:
-                    self._cached.difference_update(blocks)
-                wait.end_part(batch.error)
-            yield wait
-
     def after_commit(self, number: int) -> Wait:
         if number <= self.journal.committed:
             return Wait(0)
@@ -100,8 +42,7 @@ class Metadata:
     def commit(self, number: int) -> Wait:
         wait = self.after_commit(number)
         self.journal.ask(number)
-        if self.journal.wants_commit():
-            run(self._commit())
+        self._begin_due_commit()
         return wait
 
     def wake_journal(self, number: int) -> Wait:
@@ -120,6 +61,13 @@ class Metadata:
 
     def write_home(self, caller: object | None, sync: bool = False) -> Wait:
         return self._queue.send(caller, "write", self.journal.take_owed(), sync)
+
+    def _not_at_home(self) -> Iterable[Container[int]]:
+        return self.journal.running.blocks, self.journal.owed
+
+    def _begin_due_commit(self) -> None:
+        if self.journal.wants_commit():
+            run(self._commit())
 
     def _commit(self) -> Steps:
         journal, thread = self.journal, self._machine.kernel_thread(JOURNAL_THREAD)

@@ -22,10 +22,10 @@ def launch_jobs(
     events.warnings += files.warnings
     system = None
     if settings.like:
-        from gemdisk.workloads.fio.on_ext4 import FileSystem  # slow to load
+        from gemdisk.workloads.fio.on_file_system import Mounted  # slow to load
 
         kernel = Kernel(events, capacity, settings, first_id=sum(job.count for job in jobs))
-        system = FileSystem(kernel, settings.cache, source)
+        system = Mounted(kernel, settings.like, settings.cache, source)
     cgroups = Cgroups(settings.apps)
     programs: list[list[FioProgram]] = []
     for number, (job, copies) in enumerate(zip(jobs, uses, strict=True)):
@@ -48,7 +48,7 @@ def launch_jobs(
     names = [job.name for job in jobs] + cgroups.paths()
     if system:
         system.begin()
-        names += system.THREADS
+        names += system.model.THREADS
     check_names(events, names, settings)
     return events
 

@@ -19,7 +19,7 @@ from gemdisk.workloads.spec import Limits
 from schedulers.base import NEVER
 
 if TYPE_CHECKING:
-    from gemdisk.workloads.fio.on_ext4 import Calls
+    from gemdisk.workloads.fio.on_file_system import Calls
 
 _OPS: Final = ("read", "write", "discard")
 

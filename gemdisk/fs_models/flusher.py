@@ -8,40 +8,42 @@ memory is dirty. Linux holds writers to the drive's pace midway between 15% and 
 from collections import OrderedDict, deque
 from collections.abc import Iterable
 from functools import partial
-from typing import Final
+from typing import Final, Protocol
 
 from fuse_fs.space.extents import END, Range, RangeSet
-from gemdisk.fs_models.ext4.blocks import Blocks
-from gemdisk.fs_models.ext4.inodes import Inode, InodeTables
-from gemdisk.fs_models.ext4.metadata import Metadata
+from gemdisk.fs_models.inode import Inode
 from gemdisk.fs_models.queue import Machine, Queue
 from gemdisk.fs_models.waiting import Steps, Wait, all_of, run
 
 FLUSHER_THREAD: Final = "kworker"
 _LOOK_EVERY_NS: Final = 5 * 10**9
 _EXPIRE_NS: Final = 30 * 10**9
-_MOST_IN_BATCH: Final = 2048  # pages that ext4 places at once
+_MOST_IN_BATCH: Final = 2048  # pages that are placed at once
 _RANGES_IN_BATCH: Final = 256
 _TURN: Final = 16384  # pages of one file before the next has its turn: about 0.5 s of a drive
 
 _Piece = tuple[Inode, int, int]
 
 
+class Owner(Protocol):
+    """The file system whose pages these are. `file_system.FileSystem` explains each part."""
+
+    def wait(self, caller: object | None) -> Steps: ...
+
+    def place(self, inode: Inode, start: int, end: int) -> None: ...
+
+    def settle(self, inode: Inode, start: int, end: int) -> None: ...
+
+    def write_old_metadata(self, expired_ns: int) -> None: ...
+
+    def has_metadata_to_write(self) -> bool: ...
+
+
 class Flusher:
-    def __init__(
-        self,
-        machine: Machine,
-        queue: Queue,
-        metadata: Metadata,
-        tables: InodeTables,
-        blocks: Blocks,
-        memory: int,
-    ) -> None:
+    def __init__(self, machine: Machine, queue: Queue, owner: Owner, memory: int) -> None:
         self._machine = machine
         self._queue = queue
-        self._metadata = metadata
-        self._tables = tables
-        self._blocks = blocks
+        self._owner = owner
         self._background = memory // 10
         self._limit = memory * 7 // 40
         self._batch = max(min(_MOST_IN_BATCH, self._limit // 8), 1)
@@ -53,7 +55,6 @@ class Flusher:
         self._credit = 0  # pages cleaned that no waiting writer has yet been let off
         self._running = False
         self._timer_set = False
-        metadata.on_owed = self._set_timer
 
     @property
     def is_throttling(self) -> bool:
@@ -67,7 +68,7 @@ class Flusher:
         self._dirty += added
         if inode not in self._since_ns:
             self._since_ns[inode] = self._machine.now()
-            self._set_timer()
+            self.set_timer()
         if self._dirty > self._background:
             self._wake()
         if self._dirty + self._written > self._limit:
@@ -96,17 +97,6 @@ class Flusher:
 
     def wait_for_all(self) -> Steps:
         return map(all_of, list(self._writing))
-
-    def settle(self, inode: Inode, start: int, end: int) -> None:
-        """This range is on the drive, so its blocks may be said to hold data."""
-        if inode.unwritten.remove(start, end):
-            self._blocks.change_tree(inode)
-            self._tables.change(inode, data=True)
-
-    def place(self, inode: Inode, start: int, end: int) -> None:
-        if self._blocks.place(inode, start, end):
-            self._blocks.change_tree(inode)
-            self._tables.change(inode, data=True)
 
     def _take(self, inode: Inode, start: int, end: int) -> list[Range]:
         taken = inode.take(start, end)
@@ -150,9 +140,9 @@ class Flusher:
         earlier = [one for inode, start, end in pieces for one in self.wait_for(inode, start, end)]
         for inode, start, end in pieces:
             inode.writing.setdefault(wait, RangeSet()).cover(start, end)
-            self.place(inode, start, end)
+            self._owner.place(inode, start, end)
             runs += [(at, at + high - low) for low, high, at in inode.extents.pieces(start, end)]
-        yield from self._metadata.fetch(caller)
+        yield from self._owner.wait(caller)
         yield from earlier
         batch = self._queue.send(caller, "write", runs, sync)
         batch.then(partial(self._sent, pieces, wait, caller))
@@ -162,8 +152,8 @@ class Flusher:
         for inode, start, end in pieces:
             inode.writing.pop(wait, None)
             inode.error = inode.error or error
-            self.settle(inode, start, end)
-        run(self._metadata.fetch(caller))
+            self._owner.settle(inode, start, end)
+        run(self._owner.wait(caller))
         pages = self._writing.pop(wait)
         self._written -= pages
         wait.end_part()
@@ -199,19 +189,18 @@ class Flusher:
             yield from self._write_back(oldest, _TURN)
         self._running = False
 
-    def _set_timer(self) -> None:
+    def set_timer(self) -> None:
         if not self._timer_set:
             self._timer_set = True
             self._machine.call_later(_LOOK_EVERY_NS, lambda: run(self._work_off_old()))
 
     def _work_off_old(self) -> Steps:
-        metadata, expired_ns = self._metadata, self._machine.now() - _EXPIRE_NS
-        if metadata.journal.owed and metadata.owed_since_ns <= expired_ns:
-            metadata.write_home(self._machine.kernel_thread(FLUSHER_THREAD))
+        expired_ns = self._machine.now() - _EXPIRE_NS
+        self._owner.write_old_metadata(expired_ns)
         old = [inode for inode, since_ns in self._since_ns.items() if since_ns <= expired_ns]
         for inode in old:
             self._since_ns[inode] = self._machine.now()
         yield from self._write_back(old, END)
         self._timer_set = False
-        if self._since_ns or metadata.journal.owed:
-            self._set_timer()
+        if self._since_ns or self._owner.has_metadata_to_write():
+            self.set_timer()

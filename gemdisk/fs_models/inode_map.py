@@ -13,8 +13,8 @@ from typing import Any, Final
 
 from fuse_fs.nodes import ROOT_ID, Node
 from fuse_fs.stores.base import Store
-from gemdisk.fs_models.ext4.inodes import Inode
-from gemdisk.fs_models.ext4.model import Ext4
+from gemdisk.fs_models.file_system import FileSystem
+from gemdisk.fs_models.inode import Inode
 
 _SURELY_DENSE: Final = 1 << 20  # a larger file is placed when it is opened, and its holes are known
 _MOST_ENTERED_AT_ONCE: Final = 2048
@@ -22,7 +22,7 @@ _BATCH: Final = 512  # the inodes that ext4 reads together
 
 
 class InodeMap:
-    def __init__(self, model: Ext4, store: Store[Any]) -> None:
+    def __init__(self, model: FileSystem, store: Store[Any]) -> None:
         self._model = model
         self._store = store
         self._inodes = {store.nodes[ROOT_ID].inode: model.root}

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Final
 
 from fuse_fs.space.extents import Range
-from gemdisk.fs_models.ext4.inodes import Inode
+from gemdisk.fs_models.inode import Inode
 
 _CHUNK: Final = 16  # pages that age together
 

@@ -1,4 +1,4 @@
-"""fio's system calls on the model of ext4: its files, their page cache and their syncs."""
+"""fio's system calls on the model of a file system: its files, their page cache and their syncs."""
 
 from collections.abc import Callable
 from typing import Final
@@ -6,10 +6,9 @@ from typing import Final
 from gemdisk.core.applications import Application
 from gemdisk.core.units import SECTOR_BYTES
 from gemdisk.errors import GemdiskError
-from gemdisk.fs_models.ext4.flusher import FLUSHER_THREAD
-from gemdisk.fs_models.ext4.inodes import Inode
-from gemdisk.fs_models.ext4.metadata import JOURNAL_THREAD
-from gemdisk.fs_models.ext4.model import Ext4
+from gemdisk.fs_models.catalog import file_system
+from gemdisk.fs_models.flusher import FLUSHER_THREAD
+from gemdisk.fs_models.inode import Inode
 from gemdisk.fs_models.usual_costs import usual_cost_ns
 from gemdisk.fs_models.waiting import Steps, Wait, run
 from gemdisk.workloads.fio.blocks import Region
@@ -28,12 +27,10 @@ class _File:
         self.reading: dict[Wait, tuple[int, int]] = {}  # bytes that are on their way to the cache
 
 
-class FileSystem:
-    THREADS: Final = (JOURNAL_THREAD, FLUSHER_THREAD)
-
-    def __init__(self, kernel: Kernel, cache: int | None, source: str) -> None:
+class Mounted:
+    def __init__(self, kernel: Kernel, like: str, cache: int | None, source: str) -> None:
         self.kernel = kernel
-        self.model = Ext4(kernel, cache or DEFAULT_CACHE)
+        self.model = file_system(like)(kernel, cache or DEFAULT_CACHE)
         self.users = 0
         self._source = source
         self._files: dict[str, _File] = {}
@@ -59,8 +56,8 @@ class FileSystem:
         room = self.kernel.capacity * SECTOR_BYTES - model.overhead
         if sum(self._sizes.values()) > room:
             raise GemdiskError(
-                f"{self._source}: the files need more than the {room >> 20:,} MiB that ext4 "
-                "offers on this disk; make them smaller, or choose a larger disk"
+                f"{self._source}: the files need more than the {room >> 20:,} MiB that "
+                f"{model.NAME} offers on this disk; make them smaller, or choose a larger disk"
             )
         inode.writers += 1
         if READ in job.directions or job.overwrites or part.file in job.found_sizes:
@@ -93,7 +90,7 @@ class Calls:
     """Those of one copy of a job. Each calls `on_return` when it ends, and never at once."""
 
     def __init__(
-        self, system: FileSystem, app: Application, job: Job, parts: dict[Region, Part]
+        self, system: Mounted, app: Application, job: Job, parts: dict[Region, Part]
     ) -> None:
         self.on_return: Callable[[bool], None] = lambda was_sync: None
         self._system = system
