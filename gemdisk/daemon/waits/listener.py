@@ -18,7 +18,7 @@ from gemdisk.daemon.waits.blocking import Blocking
 from gemdisk.daemon.waits.file_use import FileUse, FileUses
 from gemdisk.daemon.waits.ledger import Ledger, Wait
 from gemdisk.daemon.waits.titles import Titles
-from gemdisk.fs_models.ext4.timing import Ext4Timing
+from gemdisk.fs_models.timing import FileSystemTiming
 
 _SHORTEST_NS: Final = 5_000  # no drive answers so soon; only the store has worked
 _LOCK_PASSES_WITHIN_NS: Final = 1_000_000
@@ -211,7 +211,7 @@ class WaitListener(Listener):
 
     def _is_throttling(self) -> bool:
         model = self._files.model
-        return isinstance(model, Ext4Timing) and model.is_throttling
+        return isinstance(model, FileSystemTiming) and model.is_throttling
 
     def _queued_behind(self, thread: int, node: Node) -> tuple[int, str] | None:
         """Since when, and why, if this call was made during another's wait on the same node."""

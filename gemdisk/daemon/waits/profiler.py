@@ -6,7 +6,7 @@ from gemdisk.daemon.service import Service
 from gemdisk.daemon.waits.ledger import Ledger
 from gemdisk.daemon.waits.listener import WaitListener
 from gemdisk.daemon.waits.titles import Titles
-from gemdisk.fs_models.ext4.timing import Ext4Timing
+from gemdisk.fs_models.timing import FileSystemTiming
 from gemdisk.link.control import Message
 
 
@@ -27,7 +27,7 @@ class Profiler:
             files, prefix = service.served.file_system, prefixes.get(service.session.disk_name)
             if files is None or prefix is None:
                 continue
-            if isinstance(files.model, Ext4Timing):
+            if isinstance(files.model, FileSystemTiming):
                 files.model.make_free(syncs="syncs" in free, reads="reads" in free)
             self._listeners.append(
                 WaitListener(files, service.driver, self._ledger, titles, prefix)
