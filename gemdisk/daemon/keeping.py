@@ -17,7 +17,7 @@ from gemdisk.files import kept
 from gemdisk.link.members import name_of
 
 # These give a new file an old time too, and never remove its source.
-_COPIERS: Final = ("cp", "cpio", "install", "tar", "touch", "unzip")
+_COPIERS: Final = ("cp", "cpio", "git", "install", "tar", "touch", "unzip")
 _MOST_NAMED: Final = 3
 
 

@@ -7,7 +7,7 @@ itself, and a client could not clean up once that mount was dead.
 import linecache
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from importlib import machinery
 from typing import Any
 
@@ -43,9 +43,9 @@ def beneath(path: str) -> str:
     return _by_handle(steps[-1]) if any(_by_handle(step) != step for step in steps) else path
 
 
-def real_path(path: str) -> str:
-    """As `os.path.realpath`, without a look at any such mount."""
-    return list(_steps(path))[-1]
+def leads_through(path: str, folders: Collection[str]) -> bool:
+    """Whether following it enters one of these real folders. No such mount is looked at."""
+    return bool(folders) and any(step in folders for step in _steps(path))
 
 
 def _by_handle(real: str) -> str:

@@ -12,11 +12,10 @@ from typing import Protocol
 from gemdisk.clocks.preload import CAN_TRACE, PAGE_VARIABLE, by_launcher
 from gemdisk.core.summary import Summary
 from gemdisk.errors import GemdiskError
-from gemdisk.files.beneath import beneath, real_path
+from gemdisk.files.beneath import beneath, leads_through
 from gemdisk.holding import signals_held, take_held
 from gemdisk.link.control import DaemonGoneError
 from gemdisk.options.live import LiveSettings
-from gemdisk.options.over import lies_in
 from gemdisk.session.launch import Launched
 from gemdisk.session.misplaced import PathAdvice
 from gemdisk.session.relay import Relay, end_with_parent
@@ -146,11 +145,11 @@ def _may_be_static(program: str, mount: str, live: LiveSettings) -> bool:
     path = beneath(program if live.over else os.path.join(mount, program))
     if not (CAN_TRACE and os.access(path, os.X_OK)):
         return False
-    return not os.path.isabs(program) or _is_covered(path, live) or kind_of(path) == STATIC
+    return not os.path.isabs(program) or _is_covered(program, live) or kind_of(path) == STATIC
 
 
 def _is_covered(program: str, live: LiveSettings) -> bool:
-    return lies_in(real_path(program), live.covered_folders.values())
+    return leads_through(program, live.covered_folders.values())
 
 
 def _warn_of_real_time(summary: Summary, program: str) -> None:

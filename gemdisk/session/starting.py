@@ -9,7 +9,7 @@ from typing import Any
 
 from fuse_fs.listeners import in_turn
 from gemdisk.clocks.preload import LIBRARY_STEM
-from gemdisk.files.beneath import beneath, real_path
+from gemdisk.files.beneath import beneath, leads_through
 from gemdisk.link.members import Members
 from gemdisk.link.sessions import MOUNT_VARIABLE
 from gemdisk.options.mounts import spelt_as_variable
@@ -62,8 +62,8 @@ class Starter:
 
     def _off_the_disk(self, library: str) -> str:
         """Within a covered folder the clock library would be timed, or on a hidden mount missed."""
-        paths = (library, real_path(library))  # the daemon may have named it from beneath its mount
-        if not any(lies_in(path, ["/proc", *self._folders.values()]) for path in paths):
+        # The daemon names it by way of /proc if its own mount has covered it.
+        if not leads_through(library, ["/proc", *self._folders.values()]):
             return library
         copy = self._launched.session.clock_link
         shutil.copy(beneath(library), copy + ".new")
