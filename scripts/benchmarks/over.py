@@ -18,7 +18,7 @@ from benchmarks.figures import Figure, adds_under, figure, under
 from benchmarks.programs import GEMDISK, run
 from gemdisk.link.sessions import find_session
 
-_DISK = f"{INSTANT},capacity=1TB"
+_DISK = f"{INSTANT},capacity_gb=1000"
 _MODELS = {"plain": None, "like ext4": "ext4"}
 _BLOCK = bytes(range(256)) * 16
 
