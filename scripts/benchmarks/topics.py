@@ -23,6 +23,7 @@ LONG_TOPICS = (
     "published",
     "ext4",
     "runtimes",
+    "over",
     "speed",
     "kills",
     "signals",

@@ -84,6 +84,7 @@ def test_keep_changes_writes_through(cli, data, way):
 def test_each_run_of_a_comparison_starts_from_the_same_files(cli, data):
     options = ["--over", ".", *IN_PLACE, "--schedulers", "fifo,bfq", "--keep", "traces"]
     result = cli("compare", *options, "--", "sh", "-c", "echo new >> a; wc -l a")
+    assert result.stderr.count("Nothing outside it is protected") == 1
     assert result.stderr.count("2 a\n") == 2
     assert sorted(os.listdir("traces")) == ["bfq.csv", "fifo.csv"]
 

@@ -6,11 +6,12 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
+from gemdisk.cli.live.options import say_opening_line
 from gemdisk.cli.offline.simulate import take_input
 from gemdisk.cli.options import as_arguments
 from gemdisk.cli.output import progress, say, warn
@@ -19,8 +20,9 @@ from gemdisk.core.summary import Summary
 from gemdisk.errors import GemdiskError
 from gemdisk.files.outputs import check_output
 from gemdisk.holding import signals_held
+from gemdisk.link.sessions import temporary_place
 from gemdisk.options.disks import split_disk_list
-from gemdisk.options.live import live_settings
+from gemdisk.options.live import LiveSettings, live_settings
 from gemdisk.options.scheduling import split_scheduler_list
 from gemdisk.options.settings import Settings
 from gemdisk.session.running import run_command
@@ -60,9 +62,10 @@ def run_each(
     specs = [" ".join(changes.values()) for changes in plan]
     keep = options["keep"]
     with ExitStack() as stack:
-        scratch = _scratch_folder(stack)
-        if is_live:
-            settings, run = _live_runner(arguments, options, force)
+        live = live_settings(as_arguments(options)) if is_live else None
+        scratch = _scratch_folder(stack, outside=live.covered_folders.values() if live else ())
+        if live:
+            settings, run = _live_runner(arguments, live, force)
         else:
             settings, run = _simulator(arguments[0], options, stack, scratch, force)
         each = [replace(settings, **changes) for changes in plan]
@@ -100,9 +103,11 @@ def run_each(
                 os.unlink(path)
 
 
-def _scratch_folder(stack: ExitStack) -> str:
+def _scratch_folder(stack: ExitStack, outside: Collection[str]) -> str:
     with signals_held():
-        folder = tempfile.TemporaryDirectory(prefix="gemdisk-compare-")
+        folder = tempfile.TemporaryDirectory(
+            prefix="gemdisk-compare-", dir=temporary_place(outside)
+        )
         stack.callback(signals_held()(folder.cleanup))
     return folder.name
 
@@ -120,9 +125,9 @@ def _simulator(
 
 
 def _live_runner(
-    command: Sequence[str], options: dict[str, Any], force: bool
+    command: Sequence[str], live: LiveSettings, force: bool
 ) -> tuple[Settings, Runner]:
-    live = live_settings(as_arguments(options))
+    say_opening_line(live)
 
     def run(settings: Settings, label: str, trace: str) -> Summary:
         say(f"Running under {label}", stderr=True)
