@@ -11,7 +11,7 @@ from fuse_fs.names import HIDDEN_CALL_XATTR
 from fuse_fs.stores.libc import pidfd_open
 from gemdisk.crashes.checking import end_group, environment
 from gemdisk.crashes.states import Timeline
-from gemdisk.crashes.sync_trap import Held, SyncTrap
+from gemdisk.crashes.sync_trap import SyncTrap, TrappedSync
 from gemdisk.durability.recording import MOST_BYTES, MOST_CHANGES, RecordedRun
 from gemdisk.durability.rules import Model
 from gemdisk.errors import GemdiskError
@@ -106,14 +106,14 @@ class _Runner:
         for trap in self._traps:
             trap.close()
 
-    def _before_sync(self, held: Held) -> None:
-        if held.syncs_all:
+    def _before_sync(self, trapped: TrappedSync) -> None:
+        if trapped.syncs_all:
             self.sync()
         else:  # a mapped page could have been written at any time, so also ahead of this sync
             sync_file_system(self._folder)
-        if held.mapped or held.thread in self._in_msync:
-            self._session.ask("note_msync", thread=held.thread, mapped=held.mapped)
-            (self._in_msync.add if held.mapped else self._in_msync.remove)(held.thread)
+        if trapped.mapped or trapped.thread in self._in_msync:
+            self._session.ask("note_msync", thread=trapped.thread, mapped=trapped.mapped)
+            (self._in_msync.add if trapped.mapped else self._in_msync.remove)(trapped.thread)
 
     def sync(self) -> None:
         sync_file_system(self._folder)

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Final, NamedTuple
 
 from fuse_fs.stores.libc import pidfd_open
-from gemdisk.crashes.bench import Bench
+from gemdisk.crashes.state_folder import StateFolder
 from gemdisk.crashes.states import State
 from gemdisk.holding import signals_held
 from gemdisk.link.sessions import MOUNT_VARIABLE
@@ -49,7 +49,7 @@ def end_group(leader: "subprocess.Popen[bytes]") -> int:
 
 
 class _Check:
-    def __init__(self, line: str, bench: Bench, variables: dict[str, str]) -> None:
+    def __init__(self, line: str, bench: StateFolder, variables: dict[str, str]) -> None:
         self._said = tempfile.TemporaryFile()  # noqa: SIM115 (`end` closes it)
         self._started = time.monotonic()
         self._process = subprocess.Popen(
@@ -89,12 +89,12 @@ class Checker:
         self._line = line
         self._timeout = timeout
         self._slowest = 0.0
-        self._benches = [Bench(folder) for folder in folders]
+        self._benches = [StateFolder(folder) for folder in folders]
         self._variables = {
             bench: environment(bench.folder) | {OUTPUT_VARIABLE: bench.output}
             for bench in self._benches
         }
-        self._running: dict[Bench, _Check] = {}
+        self._running: dict[StateFolder, _Check] = {}
 
     @property
     def patience(self) -> float:
@@ -109,7 +109,7 @@ class Checker:
     def until_failure(self, states: Iterator[State]) -> Iterable[tuple[State, Verdict]]:
         """Checks states in order. None starts after a failure, so that it is looked at alone."""
         free = self._benches[: self.jobs]
-        busy: deque[tuple[Bench, State]] = deque()
+        busy: deque[tuple[StateFolder, State]] = deque()
         failed = False
         while True:
             while free and not failed and (state := next(states, None)):
@@ -123,12 +123,12 @@ class Checker:
             free.append(bench)
             yield state, verdict
 
-    def _start(self, bench: Bench, state: State) -> None:
+    def _start(self, bench: StateFolder, state: State) -> None:
         bench.hold(state)
         with signals_held():
             self._running[bench] = _Check(self._line, bench, self._variables[bench])
 
-    def _finish(self, bench: Bench) -> Verdict:
+    def _finish(self, bench: StateFolder) -> Verdict:
         check = self._running[bench]
         was_running = not check.wait(0)
         ended = check.wait(self.patience)

@@ -10,7 +10,7 @@ import msgspec
 from fuse_fs.nodes import BLOCK
 from gemdisk.crashes.placing import place_tree
 from gemdisk.crashes.states import State
-from gemdisk.crashes.versions import Layered, Version
+from gemdisk.crashes.versions import OverlayDict, Version
 from gemdisk.durability.recording import Birth
 from gemdisk.errors import GemdiskError
 
@@ -96,7 +96,7 @@ def _saved_node(version: Version) -> _Node:
 def _version(key: int, node: _Node) -> Version:
     birth = Birth(node.mode, node.uid, node.gid, node.device, node.target, node.mtime_ns)
     version = Version(key, birth)
-    version.size, version.blocks = node.size, Layered(node.blocks)
+    version.size, version.blocks = node.size, OverlayDict(node.blocks)
     version.attributes = {os.fsdecode(name): it for name, it in node.xattrs.items() if b"." in name}
     return version
 

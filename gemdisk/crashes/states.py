@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from fuse_fs.nodes import ROOT_ID
-from gemdisk.crashes.versions import Lineage, Version
+from gemdisk.crashes.versions import Version, VersionHistory
 from gemdisk.durability.changes import ALLOCATION, NAME, SYNCS, Change
 from gemdisk.durability.recording import RecordedRun
 from gemdisk.durability.rules import Losses, Model, durable_from, spread
@@ -30,12 +30,12 @@ class Timeline:
                 self.base[node].apply(change, ())
         for node, version in self.base.items():
             version.settle() if node in old else version.seal()
-        self.lineages: dict[int, Lineage] = {}
+        self.histories: dict[int, VersionHistory] = {}
         for place, change in enumerate(self.changes):
             for node in _changed_nodes(change):
-                if node not in self.lineages:
-                    self.lineages[node] = Lineage(self.base[node], self.changes)
-                self.lineages[node].places.append(place)
+                if node not in self.histories:
+                    self.histories[node] = VersionHistory(self.base[node], self.changes)
+                self.histories[node].places.append(place)
         self.ways_to_changes = self._find_ways()
         self.pending = lru_cache(64)(self._pending)
 
@@ -46,7 +46,7 @@ class Timeline:
             for name, node in version.entries.base.items():
                 homes[node].append((folder, name))
         ways: dict[int, set[bytes]] = {}
-        nodes = list(self.lineages)
+        nodes = list(self.histories)
         while nodes:
             for folder, name in homes.pop(nodes.pop(), ()):
                 ways.setdefault(folder, set()).add(name)
@@ -88,12 +88,12 @@ class State:
         return self._timeline.output[: self.printed]
 
     def version(self, node: int) -> Version:
-        lineage = self._timeline.lineages.get(node)
-        if lineage is None:
+        history = self._timeline.histories.get(node)
+        if history is None:
             return self._timeline.base[node]
         if node not in self._versions:
             first_loss = self._first_losses.get(node)
-            self._versions[node] = lineage.version(self.cut, self.losses, first_loss)
+            self._versions[node] = history.version(self.cut, self.losses, first_loss)
         return self._versions[node]
 
     def find(self, path: bytes) -> Version | None:

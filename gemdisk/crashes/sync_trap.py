@@ -40,7 +40,7 @@ _CARRY_ON: Final = 1
 _libc: Final = ctypes.CDLL(None)
 
 
-class Held(NamedTuple):
+class TrappedSync(NamedTuple):
     thread: int
     syncs_all: bool  # of the mount
     mapped: list[tuple[int, int, int]]  # for an msync: each inode, and its bytes' start and end
@@ -78,7 +78,7 @@ class SyncTrap:
         with suppress(BlockingIOError, IndexError):
             self.fd = socket.recv_fds(self._ours, 1, 1)[1][0]
 
-    def answer(self, folder: str, before: Callable[[Held], None]) -> None:
+    def answer(self, folder: str, before: Callable[[TrappedSync], None]) -> None:
         """Let one waiting call go on, once `before` knows what it asks of the mount on `folder`."""
         notice = bytearray(_NOTICE.size)
         with suppress(FileNotFoundError):  # the caller has been killed
@@ -87,7 +87,7 @@ class SyncTrap:
             call = _CALLS[number]
             syncs_all = call == "sync" or (call == "syncfs" and _lies_in(thread, first, folder))
             mapped = _mapped(thread, first, first + second, folder) if call == "msync" else []
-            before(Held(thread, syncs_all, mapped))
+            before(TrappedSync(thread, syncs_all, mapped))
             fcntl.ioctl(self.fd, _SEND, _ANSWER.pack(notice_id, 0, 0, _CARRY_ON))
 
     def close(self) -> None:

@@ -65,7 +65,7 @@ def run_trial(plan: Plan, progress: AbstractContextManager[Progress]) -> Outcome
         folders = [os.path.join(scratch, str(number)) for number in range(plan.jobs)]
         timeline = capture(plan.command, plan.setup, folders[0], MODELS[plan.like], warnings.append)
         end_orphans()
-        if not timeline.lineages:
+        if not timeline.histories:
             warnings.append(
                 "the command changed no file in its working folder, so no cut could harm it; "
                 "give it relative paths, or paths under $GEMDISK_MOUNT"

@@ -18,7 +18,7 @@ _CHECKPOINTS: Final = 64  # for each node
 _LEAST_STRIDE: Final = 16
 
 
-class Layered(Generic[K, V]):
+class OverlayDict(Generic[K, V]):
     """A shared base, and what differs from it. Copying and comparing cost only the difference."""
 
     def __init__(self, base: dict[K, V], over: dict[K, V | None] | None = None) -> None:
@@ -37,11 +37,11 @@ class Layered(Generic[K, V]):
     def merged(self) -> dict[K, V]:
         return {key: value for key, value in (self.base | self.over).items() if value is not None}
 
-    def differences(self, other: "Layered[K, V]") -> set[K]:
+    def differences(self, other: "OverlayDict[K, V]") -> set[K]:
         return {key for key, _ in self.over.items() ^ other.over.items()}
 
-    def copy(self) -> "Layered[K, V]":
-        return Layered(self.base, self.over.copy())
+    def copy(self) -> "OverlayDict[K, V]":
+        return OverlayDict(self.base, self.over.copy())
 
 
 class Version:
@@ -50,8 +50,8 @@ class Version:
         self.birth = birth
         self.size = 0
         self.time = birth.time
-        self.blocks: Layered[int, bytes] = Layered({})  # none is all zeros
-        self.entries: Layered[bytes, int] = Layered({})
+        self.blocks: OverlayDict[int, bytes] = OverlayDict({})  # none is all zeros
+        self.entries: OverlayDict[bytes, int] = OverlayDict({})
         self.attributes: dict[str, bytes] = {}
         self.digest = node
         self._reach = 0  # no data lies past this
@@ -69,7 +69,10 @@ class Version:
 
     def settle(self) -> None:
         """Make what it holds the base of its later versions."""
-        self.blocks, self.entries = Layered(self.blocks.merged()), Layered(self.entries.merged())
+        self.blocks, self.entries = (
+            OverlayDict(self.blocks.merged()),
+            OverlayDict(self.entries.merged()),
+        )
         self._is_new = False
         self.seal()
 
@@ -133,7 +136,7 @@ class Version:
         self._reach = size
 
 
-class Lineage:
+class VersionHistory:
     """All versions of one node. Checkpoints spare it from replaying a long run from the start."""
 
     def __init__(self, base: Version, changes: Sequence[Change]) -> None:

@@ -17,7 +17,7 @@ _EVENT: Final = struct.Struct("iI4xI")
 _libc: Final = ctypes.CDLL(None)
 
 
-class Watcher:
+class Inotify:
     def __init__(self) -> None:
         self._fd: int = _libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
         self._nodes: dict[int, int] = {}

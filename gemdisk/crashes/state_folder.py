@@ -4,18 +4,18 @@ import os
 import stat
 from contextlib import suppress
 
+from gemdisk.crashes.inotify import Inotify
 from gemdisk.crashes.placing import place_tree, remove_tree, set_attributes, write_blocks
 from gemdisk.crashes.states import State
 from gemdisk.crashes.versions import Version
-from gemdisk.crashes.watching import Watcher
 
 
-class Bench:
+class StateFolder:
     def __init__(self, folder: str) -> None:
         self.folder = folder
         self.output = f"{folder}.output"
         self._root = os.fsencode(folder)
-        self._watcher = Watcher()
+        self._inotify = Inotify()
         self._changed: dict[bytes, Version | None] = {}  # of the state that it holds
         self._nodes: dict[bytes, int] = {}
         self._names: dict[bytes, set[bytes]] = {}  # the paths in each folder
@@ -23,7 +23,7 @@ class Bench:
         self._versions: dict[int, Version] = {}
 
     def hold(self, state: State) -> None:
-        spoiled = self._watcher.changes()
+        spoiled = self._inotify.changes()
         try:
             if spoiled is None or not self._nodes:
                 self._start_again(state)
@@ -32,13 +32,13 @@ class Bench:
         except OSError:  # such as from a folder that may not be written
             self._start_again(state)
         self._changed = state.changed
-        self._watcher.changes()  # our own
+        self._inotify.changes()  # our own
         remove_tree(os.fsencode(self.output))
         with open(self.output, "xb") as file:
             file.write(state.output)
 
     def close(self) -> None:
-        self._watcher.close()
+        self._inotify.close()
 
     def _start_again(self, state: State) -> None:
         for table in (self._nodes, self._names, self._paths, self._versions):
@@ -102,7 +102,7 @@ class Bench:
         place_tree(self._root, tree, known)
         for path, version in tree:
             if not self._paths.get(version.node):
-                self._watcher.watch(self._real(path), version.node)
+                self._inotify.watch(self._real(path), version.node)
             self._nodes[path], self._versions[version.node] = version.node, version
             self._paths.setdefault(version.node, set()).add(path)
             if path:
