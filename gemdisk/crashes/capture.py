@@ -9,7 +9,8 @@ from typing import Final
 
 from fuse_fs.names import HIDDEN_CALL_XATTR
 from fuse_fs.stores.libc import pidfd_open
-from gemdisk.crashes.checking import end_group, environment
+from gemdisk.crashes.base_folder import BaseFolder
+from gemdisk.crashes.checking import end_group
 from gemdisk.crashes.states import Timeline
 from gemdisk.crashes.sync_trap import SyncTrap, TrappedSync
 from gemdisk.durability.recording import MOST_BYTES, MOST_CHANGES, RecordedRun
@@ -22,8 +23,10 @@ from gemdisk.link.sessions import Session
 from gemdisk.options.live import LiveSettings
 from gemdisk.options.settings import Settings
 from gemdisk.session.launch import Launched
-from gemdisk.session.relay import end_with_parent
+from gemdisk.session.over import with_way_chosen
+from gemdisk.session.relay import end_with_parent, orphans_ended
 from gemdisk.session.running import locate
+from gemdisk.session.starting import Starter
 
 _CHUNK: Final = 1 << 16
 _MOST_OUTPUT: Final = 256 << 20
@@ -32,34 +35,50 @@ WITH_LESS_MEMORY: Final = (
 )
 
 
+def recording_settings(over: str | None, no_namespace: bool) -> LiveSettings:
+    shared = os.geteuid() == 0  # a server that root starts may change to a user of its own
+    live = LiveSettings(
+        settings=Settings("constant", "fifo"),
+        record=True,
+        allow_other=shared,
+        over=over,
+        no_namespace=no_namespace,
+    )
+    return with_way_chosen(live)
+
+
 def capture(
     command: Sequence[str],
     setup: str | None,
-    folder: str,
+    live: LiveSettings,
+    base: BaseFolder | None,
+    scratch: str,
     model: Model,
     warn: Callable[[str], None],
 ) -> Timeline:
-    """`folder` is the mount point. Files of ours are put beside it."""
-    program = locate(command[0])
-    shared = os.geteuid() == 0  # a server that root starts may change to a user of its own
-    live = LiveSettings(settings=Settings("constant", "fifo"), record=True, allow_other=shared)
+    """With no `base`, the mount lies where the first workspace will."""
+    program, folder = locate(command[0]), os.path.join(scratch, "0")
     with ExitStack() as stack:
         with signals_held():
-            launched = Launched(live, folder)
-            stack.callback(launched.end, force=True)
+            launched = Launched(live, None if base else folder, for_commands=True)
+            stack.callback(_end, launched, warn)
         stack.callback(_refuse_if_troubled, launched.session)
+        stack.enter_context(orphans_ended())
         launched.session.ask("set", scheduler=None, apps={}, faults=None, timing=False)
-        os.chmod(folder, 0o755)
-        runner = stack.enter_context(closing(_Runner(launched, warn)))
+        if base:
+            base.start()
+        else:
+            os.chmod(folder, 0o755)
+        runner = stack.enter_context(closing(_Runner(launched, f"{folder}.pipe", warn)))
         if setup and (status := runner.run("/bin/sh", ["sh", "-c", setup], None)):
             raise GemdiskError(f"--setup ended with status {status}; it must succeed")
         runner.sync()
         set_up = int(launched.session.ask("count_changes")["changes"])
         with open(f"{folder}.printed", "w+b", buffering=0) as printed:
             if status := runner.run(program, command, printed.name):
-                raise GemdiskError(_failure(command, status))
+                raise GemdiskError(_failure(command, status, is_over=bool(base)))
             output = printed.readall()
-        sync_file_system(folder)  # brings out pages that are still mapped; it makes none durable
+        sync_file_system(launched.path)  # brings out mapped pages; it makes none durable
         _refuse_if_troubled(launched.session)
         launched.session.ask("save_recording", path=f"{folder}.run")
     run = RecordedRun.load(f"{folder}.run")
@@ -69,7 +88,20 @@ def capture(
             f"the set-up and the command went over the limit of {MOST_BYTES >> 30} GiB written or "
             f"{MOST_CHANGES:,} changes; give them less to do, as a few rounds show the same faults"
         )
-    return Timeline(run, set_up, output, model)
+    if base:
+        base.rely_on([birth.origin for birth in run.births.values() if birth.origin])
+    return Timeline(run, set_up, output, model, base.block if base else None)
+
+
+def _end(launched: Launched, warn: Callable[[str], None]) -> None:
+    """A read that failed on an outside edit is the true cause if the command has failed."""
+    warnings = launched.end(force=True).warnings
+    edits = [warning for warning in warnings if "was changed from outside" in warning]
+    for warning in warnings if launched.live.over else ():
+        if warning not in (*edits, *launched.warnings):  # those at the start are about timing
+            warn(warning)
+    if edits:
+        raise GemdiskError(f"nothing was checked, since {edits[0]}")
 
 
 def _refuse_if_troubled(session: Session) -> None:
@@ -84,18 +116,18 @@ def _refuse_if_troubled(session: Session) -> None:
             )
 
 
-def _failure(command: Sequence[str], status: int) -> str:
+def _failure(command: Sequence[str], status: int, is_over: bool) -> str:
     message = f"{command[0]} ended with status {status}, so nothing was checked; it must succeed"
-    for word in command[1:]:
-        if not os.path.isabs(word) and os.path.isfile(word):
-            return (
-                f"{message}. It runs in a new folder, so for {word} write {os.path.abspath(word)}"
-            )
+    if not is_over and any(not os.path.isabs(it) and os.path.exists(it) for it in command[1:]):
+        return f"{message}. It ran in a new, empty folder; to run it on your files, add --over ."
     return message
 
 
 class _Runner:
-    def __init__(self, launched: Launched, warn: Callable[[str], None]) -> None:
+    def __init__(self, launched: Launched, pipe: str, warn: Callable[[str], None]) -> None:
+        self._starter = Starter(launched)
+        self._starts_in_mount = not launched.live.over
+        self._pipe = pipe
         self._session = launched.session
         self._folder = launched.path
         self._warn = warn
@@ -123,16 +155,15 @@ class _Runner:
         """What it prints goes to our stderr, and to the file `output` if that is given."""
         with ExitStack() as stack:
             self._traps.append(trap := SyncTrap())
-            pipe_path = f"{self._folder}.pipe"
-            os.mkfifo(pipe_path, 0o600)
-            stack.callback(os.unlink, pipe_path)
-            pipe = os.open(pipe_path, os.O_RDWR)  # so it never reads as ended
+            os.mkfifo(self._pipe, 0o600)
+            stack.callback(os.unlink, self._pipe)
+            pipe = os.open(self._pipe, os.O_RDWR)  # so it never reads as ended
             stack.callback(os.close, pipe)
             kept = os.open(output or os.devnull, os.O_RDWR)
             stack.callback(os.close, kept)
             if output:
-                self._session.ask("follow_output", pipe=pipe_path, file=output)
-            with signals_held(), open(pipe_path, "wb") as stdout:
+                self._session.ask("follow_output", pipe=self._pipe, file=output)
+            with signals_held(), open(self._pipe, "wb") as stdout:
                 child = self._start(program, words, stdout.fileno() if output else 2, trap)
                 stack.callback(end_group, child)
             ended = pidfd_open(child.pid)
@@ -154,12 +185,12 @@ class _Runner:
             end_with_parent()
             trap.set()
 
+        is_moved = "/" in words[0] and self._starts_in_mount
         try:
-            return subprocess.Popen(
-                [program if "/" in words[0] else words[0], *words[1:]],
+            return self._starter.start(
+                [program if is_moved else words[0], *words[1:]],
                 executable=program,
-                cwd=self._folder,
-                env=environment(self._folder),
+                env=self._starter.environment(),
                 stdout=stdout,
                 start_new_session=True,
                 preexec_fn=prepare,
@@ -193,4 +224,4 @@ class _Runner:
                 return
             for trap in self._traps:
                 if trap.fd in ready:
-                    trap.answer(self._folder, self._before_sync)
+                    trap.answer(self._starter.place, self._before_sync)

@@ -7,15 +7,15 @@ import subprocess
 import tempfile
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Final, NamedTuple
 
 from fuse_fs.stores.libc import pidfd_open
-from gemdisk.crashes.state_folder import StateFolder
+from gemdisk.crashes.base_folder import Used
 from gemdisk.crashes.states import State
+from gemdisk.crashes.workspaces import Workspace
 from gemdisk.holding import signals_held
-from gemdisk.link.sessions import MOUNT_VARIABLE
 
 OUTPUT_VARIABLE: Final = "GEMDISK_OUTPUT"
 _FIRST_PATIENCE_S: Final = 30.0
@@ -27,17 +27,11 @@ _SAID_BYTES: Final = 2000
 class Verdict(NamedTuple):
     status: int | None  # None if it hung
     said: str = ""
+    used: Used | None = None  # of the real folder, by a check that failed over one
 
     @property
     def failed(self) -> bool:
         return self.status != 0
-
-
-def environment(folder: str) -> dict[str, str]:
-    variables = {**os.environ, MOUNT_VARIABLE: folder, "PWD": folder}
-    with suppress(FileNotFoundError):  # our own folder may have been deleted
-        variables["OLDPWD"] = os.getcwd()
-    return variables
 
 
 def end_group(leader: "subprocess.Popen[bytes]") -> int:
@@ -49,14 +43,14 @@ def end_group(leader: "subprocess.Popen[bytes]") -> int:
 
 
 class _Check:
-    def __init__(self, line: str, bench: StateFolder, variables: dict[str, str]) -> None:
-        self._said = tempfile.TemporaryFile()  # noqa: SIM115 (`end` closes it)
+    def __init__(self, line: str, workspace: Workspace) -> None:
+        beside = os.path.dirname(workspace.output)
+        self._said = tempfile.TemporaryFile(dir=beside)  # noqa: SIM115 (`end` closes it)
         self._started = time.monotonic()
-        self._process = subprocess.Popen(
+        self._process = workspace.start(
             line,
             shell=True,
-            cwd=bench.folder,
-            env=variables,
+            env=workspace.environment | {OUTPUT_VARIABLE: workspace.output},
             stdin=subprocess.DEVNULL,
             stdout=self._said,
             stderr=self._said,
@@ -83,18 +77,14 @@ class _Check:
 
 
 class Checker:
-    def __init__(self, line: str, folders: list[str], timeout: float | None) -> None:
-        """The first folder is where the command ran, so paths that it stored hold there."""
-        self.jobs = len(folders)
+    def __init__(self, line: str, workspaces: Sequence[Workspace], timeout: float | None) -> None:
+        """The first is where the command ran, so paths that it stored hold there."""
+        self.jobs = len(workspaces)
         self._line = line
         self._timeout = timeout
         self._slowest = 0.0
-        self._benches = [StateFolder(folder) for folder in folders]
-        self._variables = {
-            bench: environment(bench.folder) | {OUTPUT_VARIABLE: bench.output}
-            for bench in self._benches
-        }
-        self._running: dict[StateFolder, _Check] = {}
+        self._workspaces = list(workspaces)
+        self._running: dict[Workspace, _Check] = {}
 
     @property
     def patience(self) -> float:
@@ -103,13 +93,13 @@ class Checker:
         return self._timeout or (learnt if self._slowest else _FIRST_PATIENCE_S)
 
     def alone(self, state: State) -> Verdict:
-        self._start(self._benches[0], state)
-        return self._finish(self._benches[0])
+        self._start(self._workspaces[0], state)
+        return self._finish(self._workspaces[0])
 
     def until_failure(self, states: Iterator[State]) -> Iterable[tuple[State, Verdict]]:
         """Checks states in order. None starts after a failure, so that it is looked at alone."""
-        free = self._benches[: self.jobs]
-        busy: deque[tuple[StateFolder, State]] = deque()
+        free = self._workspaces[: self.jobs]
+        busy: deque[tuple[Workspace, State]] = deque()
         failed = False
         while True:
             while free and not failed and (state := next(states, None)):
@@ -117,29 +107,29 @@ class Checker:
                 self._start(*busy[-1])
             if not busy:
                 return
-            bench, state = busy.popleft()
-            verdict = self._finish(bench)
+            workspace, state = busy.popleft()
+            verdict = self._finish(workspace)
             failed |= verdict.failed
-            free.append(bench)
+            free.append(workspace)
             yield state, verdict
 
-    def _start(self, bench: StateFolder, state: State) -> None:
-        bench.hold(state)
+    def _start(self, workspace: Workspace, state: State) -> None:
+        workspace.load(state)
         with signals_held():
-            self._running[bench] = _Check(self._line, bench, self._variables[bench])
+            self._running[workspace] = _Check(self._line, workspace)
 
-    def _finish(self, bench: StateFolder) -> Verdict:
-        check = self._running[bench]
+    def _finish(self, workspace: Workspace) -> Verdict:
+        check = self._running[workspace]
         was_running = not check.wait(0)
         ended = check.wait(self.patience)
         with signals_held():
-            verdict = self._running.pop(bench).end()
+            verdict = self._running.pop(workspace).end()
         if not verdict.failed and (was_running or not self._slowest):
             self._slowest = max(self._slowest, check.seconds)
-        return verdict if ended else verdict._replace(status=None)
+        used = workspace.unload()
+        verdict = verdict if ended else verdict._replace(status=None)
+        return verdict._replace(used=used) if verdict.failed else verdict
 
     def close(self) -> None:
         while self._running:
             self._running.popitem()[1].end()
-        for bench in self._benches:
-            bench.close()

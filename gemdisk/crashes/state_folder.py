@@ -13,7 +13,6 @@ from gemdisk.crashes.versions import Version
 class StateFolder:
     def __init__(self, folder: str) -> None:
         self.folder = folder
-        self.output = f"{folder}.output"
         self._root = os.fsencode(folder)
         self._inotify = Inotify()
         self._changed: dict[bytes, Version | None] = {}  # of the state that it holds
@@ -33,9 +32,6 @@ class StateFolder:
             self._start_again(state)
         self._changed = state.changed
         self._inotify.changes()  # our own
-        remove_tree(os.fsencode(self.output))
-        with open(self.output, "xb") as file:
-            file.write(state.output)
 
     def close(self) -> None:
         self._inotify.close()

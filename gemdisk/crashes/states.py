@@ -2,12 +2,12 @@
 
 import os
 import stat
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from fuse_fs.nodes import ROOT_ID
-from gemdisk.crashes.versions import Version, VersionHistory
+from gemdisk.crashes.versions import BlockReader, Version, VersionHistory
 from gemdisk.durability.changes import ALLOCATION, NAME, SYNCS, Change
 from gemdisk.durability.recording import RecordedRun
 from gemdisk.durability.rules import Losses, Model, durable_from, spread
@@ -17,13 +17,21 @@ from gemdisk.durability.steps import as_steps
 class Timeline:
     """A run under one model's rules. Its first `set_up` changes are the durable start."""
 
-    def __init__(self, run: RecordedRun, set_up: int, output: bytes, model: Model) -> None:
+    def __init__(
+        self,
+        run: RecordedRun,
+        set_up: int,
+        output: bytes,
+        model: Model,
+        read: BlockReader | None = None,
+    ) -> None:
         self.model = model.remembering()
         self.output = output
         self.changes = as_steps(model, run.changes[set_up:])
         self.durable_from = durable_from(model, self.changes)
-        self.base = {node: Version(node, birth) for node, birth in run.births.items()}
-        old = {ROOT_ID}
+        self.base = {node: Version(node, birth, read) for node, birth in run.births.items()}
+        self.origins = {node: it.origin for node, it in run.births.items() if it.origin}
+        old = {ROOT_ID, *self.origins}
         for change in run.changes[:set_up]:
             old.add(change.node)
             for node in _changed_nodes(change):
@@ -37,6 +45,7 @@ class Timeline:
                     self.histories[node] = VersionHistory(self.base[node], self.changes)
                 self.histories[node].places.append(place)
         self.ways_to_changes = self._find_ways()
+        self.named_elsewhere = self._find_named_elsewhere()
         self.pending = lru_cache(64)(self._pending)
 
     def _find_ways(self) -> dict[int, set[bytes]]:
@@ -52,6 +61,17 @@ class Timeline:
                 ways.setdefault(folder, set()).add(name)
                 nodes.append(folder)
         return ways
+
+    def _find_named_elsewhere(self) -> list[int]:
+        """Finds the changed originals that have hard links which the run never used."""
+        names = Counter(node for it in self.origins.values() for node in it.entries.values())
+        return [
+            node
+            for node, origin in self.origins.items()
+            if node in self.histories
+            and not stat.S_ISDIR(self.base[node].birth.mode)
+            and names[node] < origin.links
+        ]
 
     def _pending(self, cut: int) -> dict[int, Change]:
         safe = self.durable_from
@@ -81,7 +101,8 @@ class State:
         # Each path that may differ from the set-up's, with None for one that is gone.
         self.changed: dict[bytes, Version | None] = dict(self._walk(everything=False))
         looks = frozenset((path, it and it.digest) for path, it in self.changed.items())
-        self.digest = hash((self.printed, looks))
+        elsewhere = tuple(self.version(node).digest for node in timeline.named_elsewhere)
+        self.digest = hash((self.printed, looks, elsewhere))
 
     @property
     def output(self) -> bytes:
@@ -95,6 +116,14 @@ class State:
             first_loss = self._first_losses.get(node)
             self._versions[node] = history.version(self.cut, self.losses, first_loss)
         return self._versions[node]
+
+    def versions(self) -> Iterator[Version]:
+        """Each node that has a name, and each original that the run touched, once."""
+        ahead = list(found := {ROOT_ID, *self._timeline.origins})
+        while ahead:
+            yield (version := self.version(ahead.pop()))
+            ahead += (new := set(version.entries.merged().values()) - found)
+            found |= new
 
     def find(self, path: bytes) -> Version | None:
         version = self.version(ROOT_ID)

@@ -1,24 +1,22 @@
 """The whole of `gemdisk crash`: record, search, check, and explain what failed."""
 
-import os
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Final
 
-from gemdisk.crashes.capture import capture
+from gemdisk.crashes.base_folder import BaseFolder
+from gemdisk.crashes.capture import capture, recording_settings
 from gemdisk.crashes.checking import Checker, Verdict
 from gemdisk.crashes.explaining import Failure, explain, marks, shrink
-from gemdisk.crashes.keeping import check_empty, keep
-from gemdisk.crashes.placing import remove_tree
+from gemdisk.crashes.keeping import Keeper, check_empty
 from gemdisk.crashes.search import Search
 from gemdisk.crashes.states import State, Timeline
+from gemdisk.crashes.workspaces import open_workspaces, scratch_folder
 from gemdisk.durability.rules import MODELS
-from gemdisk.holding import signals_held
-from gemdisk.session.relay import orphans_ended
+from gemdisk.errors import GemdiskError
 
 _MOST_CAUSES: Final = 10
 _MOST_SHRINKING_CHECKS: Final = 100  # for one failure
@@ -39,6 +37,8 @@ class Plan:
     jobs: int
     seed: int
     keep: str | None
+    over: str | None = None
+    no_namespace: bool = False
 
 
 @dataclass
@@ -61,38 +61,54 @@ def run_trial(plan: Plan, progress: AbstractContextManager[Progress]) -> Outcome
     if plan.keep is not None:
         check_empty(plan.keep)
     warnings: list[str] = []
-    with _scratch() as scratch, orphans_ended() as end_orphans:
-        folders = [os.path.join(scratch, str(number)) for number in range(plan.jobs)]
-        timeline = capture(plan.command, plan.setup, folders[0], MODELS[plan.like], warnings.append)
-        end_orphans()
+    live = recording_settings(plan.over, plan.no_namespace)
+    with _noted_on_errors(warnings), ExitStack() as stack:
+        base = stack.enter_context(closing(BaseFolder(live.over))) if live.over else None
+        scratch = stack.enter_context(scratch_folder(base))
+        timeline = capture(
+            plan.command, plan.setup, live, base, scratch, MODELS[plan.like], warnings.append
+        )
         if not timeline.histories:
             warnings.append(
-                "the command changed no file in its working folder, so no cut could harm it; "
-                "give it relative paths, or paths under $GEMDISK_MOUNT"
+                f"the command changed no file in {base.shown(b'')}, so no cut could harm it; "
+                "give --over the folder that holds its data"
+                if base
+                else "the command changed no file in its working folder, so no cut could harm it; "
+                "give it relative paths, or name the folder that holds its data with --over"
             )
-        with closing(Checker(plan.check, folders, plan.timeout)) as checker, progress as show:
-            outcome = _Trial(plan, timeline, checker, show).run()
+        with (
+            open_workspaces(
+                scratch, plan.jobs, base, live.no_namespace, warnings.append
+            ) as workspaces,
+            closing(Checker(plan.check, workspaces, plan.timeout)) as checker,
+            progress as show,
+        ):
+            keeper = Keeper(plan.keep, base)
+            outcome = _Trial(plan, timeline, checker, keeper, show).run()
+        keeper.finish()
     outcome.warnings[:0] = warnings
     return outcome
 
 
 @contextmanager
-def _scratch() -> Iterator[str]:
-    folder = os.path.realpath(tempfile.mkdtemp(prefix="gemdisk-crash-"))
+def _noted_on_errors(warnings: list[str]) -> Iterator[None]:
+    """One may say where a file that was moved into the layer has been kept."""
     try:
-        if os.geteuid() == 0:
-            os.chmod(folder, 0o711)  # for a server that changes to a user of its own
-        yield folder
-    finally:
-        with signals_held():
-            remove_tree(os.fsencode(folder))
+        yield
+    except GemdiskError as error:
+        for warning in dict.fromkeys(warnings):
+            error.add_note(warning)
+        raise
 
 
 class _Trial:
-    def __init__(self, plan: Plan, timeline: Timeline, checker: Checker, show: Progress) -> None:
+    def __init__(
+        self, plan: Plan, timeline: Timeline, checker: Checker, keeper: Keeper, show: Progress
+    ) -> None:
         self._plan = plan
         self._timeline = timeline
         self._checker = checker
+        self._keeper = keeper
         self._show = show
         self._started = time.monotonic()
         self._verdicts: dict[int, Verdict] = {}  # by digest
@@ -189,10 +205,7 @@ class _Trial:
                 known.states += 1
                 return
         outcome.failures.append(failure)
-        if self._plan.keep is not None:
-            name = f"failure-{len(outcome.failures)}"
-            failure.kept = os.path.join(os.path.abspath(self._plan.keep), name)
-            failure.rebuild = keep(state, failure.kept)
+        failure.kept, failure.rebuild = self._keeper.keep(state, verdict.used)
         if failure.hung:  # each further one would cost as long again
             outcome.stopped_by = f"a check that took over {self._checker.patience:.3g} s"
         elif len(outcome.failures) == _MOST_CAUSES:

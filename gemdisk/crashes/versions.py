@@ -1,17 +1,20 @@
 """One file or folder as a cut leaves it, held as its difference from what the set-up made."""
 
+import os
+import stat
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from typing import Final, Generic, Self, TypeVar
 
-from fuse_fs.nodes import BLOCK
+from fuse_fs.nodes import BLOCK, block_ceiling
 from gemdisk.durability.changes import ATTRIBUTE, DATA, GROWTH, NAME, SIZE, Change, Span
-from gemdisk.durability.recording import Birth
+from gemdisk.durability.recording import Birth, Origin
 from gemdisk.durability.rules import Losses
 
 K = TypeVar("K")
 V = TypeVar("V")
+BlockReader = Callable[[Origin, int], bytes]  # gives the block of an original that has this index
 
 _ZEROS: Final = bytes(BLOCK)
 _CHECKPOINTS: Final = 64  # for each node
@@ -45,17 +48,25 @@ class OverlayDict(Generic[K, V]):
 
 
 class Version:
-    def __init__(self, node: int, birth: Birth) -> None:
+    def __init__(self, node: int, birth: Birth, read: BlockReader | None = None) -> None:
         self.node = node
         self.birth = birth
         self.size = 0
         self.time = birth.time
-        self.blocks: OverlayDict[int, bytes] = OverlayDict({})  # none is all zeros
+        self.blocks: OverlayDict[int, bytes] = OverlayDict({})  # those that differ from beneath
+        self.inherited = 0  # beneath lies an original up to here, and then zeros
         self.entries: OverlayDict[bytes, int] = OverlayDict({})
         self.attributes: dict[str, bytes] = {}
         self.digest = node
         self._reach = 0  # no data lies past this
         self._is_new = True
+        self._read = read
+        if origin := birth.origin:
+            self.entries = OverlayDict(origin.entries)
+            self.attributes = {os.fsdecode(name): it for name, it in origin.xattrs.items()}
+            if stat.S_ISREG(birth.mode):
+                self.size = self._reach = origin.size
+                self.inherited = block_ceiling(origin.size)
 
     def number(self, attribute: str) -> int:
         """Its mode, uid or gid."""
@@ -81,7 +92,7 @@ class Version:
         self._cut_to(self.size)
         origin = (self.birth.mode, self.birth.target) if self._is_new else self.node
         content = (frozenset(self.blocks.over.items()), frozenset(self.attributes.items()))
-        self.digest = hash((origin, self.size, content))
+        self.digest = hash((origin, self.size, self.inherited, content))
 
     def apply(self, change: Change, lost: Sequence[Span]) -> None:
         if change.kind == DATA:
@@ -118,10 +129,16 @@ class Version:
             first = index * BLOCK
             low, high = max(start, first), min(end, first + BLOCK)
             block = data[low - start : high - start] if data else _ZEROS[: high - low]
+            beneath = self._beneath(index)
             if high - low < BLOCK:
-                old = self.blocks.get(index) or _ZEROS
+                old = self.blocks.get(index) or beneath
                 block = old[: low - first] + block + old[high - first :]
-            self.blocks.put(index, None if block == _ZEROS else block)
+            self.blocks.put(index, None if block == beneath else block)
+
+    def _beneath(self, index: int) -> bytes:
+        if index * BLOCK < self.inherited and self._read and self.birth.origin:
+            return self._read(self.birth.origin, index)
+        return _ZEROS
 
     def _cut_to(self, size: int) -> None:
         if self._reach <= size:
@@ -132,6 +149,7 @@ class Version:
             beyond = [index for index in self.blocks.merged() if index >= first]  # it is sparse
         for index in beyond:
             self.blocks.put(index, None)
+        self.inherited = min(self.inherited, first * BLOCK)
         self._write(size, first * BLOCK, None)
         self._reach = size
 

@@ -1,7 +1,7 @@
 """A history that keeps every change with its bytes, from which any state can be built later."""
 
 import os
-from collections import defaultdict
+import stat
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final
@@ -10,11 +10,13 @@ from msgspec import Struct, msgpack
 
 from fuse_fs.host import Host
 from fuse_fs.kernel.calls import Call
-from fuse_fs.listeners import CarriedOut
+from fuse_fs.listeners import CarriedOut, in_turn
 from fuse_fs.nodes import BLOCK, ROOT_ID, Node, block_ceiling, block_floor
 from fuse_fs.space.extents import END, RangeSet
 from fuse_fs.stores.base import Store
+from fuse_fs.stores.content import stored_ranges
 from fuse_fs.stores.headroom import Headroom
+from fuse_fs.stores.layered.nodes import MountPoint, OriginalNode
 from gemdisk.durability.changes import (
     ATTRIBUTE,
     DATA,
@@ -33,6 +35,19 @@ MOST_CHANGES: Final = 2_000_000
 _BYTES_OF_A_CHANGE: Final = 512
 
 
+class Origin(Struct, array_like=True):
+    """What a node was in the real folder beneath a layer, when the run first touched it."""
+
+    path: bytes
+    inode: int
+    size: int
+    mtime: int
+    ctime: int
+    links: int
+    xattrs: dict[bytes, bytes]
+    entries: dict[bytes, int] = {}  # of a folder: only those that lead to nodes that were met
+
+
 class Birth(Struct, array_like=True):
     mode: int
     uid: int
@@ -40,6 +55,7 @@ class Birth(Struct, array_like=True):
     device: int
     target: bytes
     time: int
+    origin: Origin | None = None
 
 
 class RecordedRun(Struct):
@@ -80,14 +96,50 @@ class Recording:
         self._headroom = Headroom()
         self._last_process = ("", 0)  # stands in for a caller that has gone
         self._written: set[int] = set()  # nodes with unsynced writes that came by no mapping
-        self._filled: defaultdict[int, RangeSet] = defaultdict(RangeSet)  # blocks with data
+        self._filled: dict[int, RangeSet] = {}  # by file: the blocks with data
+        self._renamed: set[tuple[int, bytes]] = set()  # entries that are no longer the original's
         self._meet(store.nodes[ROOT_ID])
 
     def _meet(self, node: Node) -> None:
-        if node.id not in self.run.births:
-            target = self._store.target(node)
-            birth = Birth(node.mode, node.uid, node.gid, node.device, target, node.mtime)
-            self.run.births[node.id] = birth
+        """An original is met before its first change, and with it the folders above it."""
+        if node.id in self.run.births:
+            return
+        if not isinstance(node, OriginalNode):
+            self._note_birth(node)
+            if isinstance(node, MountPoint) and node.parent:
+                self._note_entry(node.parent, node.name, node)
+            return
+        self._store.refresh(node)
+        for each in reversed(self._store.way_to(node)):
+            if each.id not in self.run.births:
+                self._note_birth(each)
+                if each.parent:
+                    self._note_entry(each.parent, each.name, each)
+
+    def _note_birth(self, node: Node) -> None:
+        target = self._store.target(node)
+        birth = Birth(node.mode, node.uid, node.gid, node.device, target, node.mtime)
+        if isinstance(node, OriginalNode):
+            real = node.original
+            stamp = (real.inode, real.size, real.mtime, real.ctime)
+            birth.origin = Origin(real.path, *stamp, node.links, dict(node.xattrs))
+        self.run.births[node.id] = birth
+
+    def _note_entry(self, folder: Node, name: bytes, node: Node) -> None:
+        self._meet(folder)
+        origin = self.run.births[folder.id].origin
+        if origin and (folder.id, name) not in self._renamed:
+            origin.entries[name] = node.id
+
+    def _blocks_with_data(self, node: Node) -> RangeSet:
+        if node.id not in self._filled:
+            filled = self._filled[node.id] = RangeSet()
+            if isinstance(node, OriginalNode) and stat.S_ISREG(node.mode):
+                content = self._store.hold(node)
+                for start, end in stored_ranges(content, 0, node.size):
+                    filled.cover(block_floor(start), block_ceiling(end))
+                self._store.let_go(content)
+        return self._filled[node.id]
 
     def _noting(self, call: Call, node: Node, *changes: Change, by: object = None) -> CarriedOut:
         """The output is measured now: once the call is answered, the program may print more."""
@@ -116,7 +168,7 @@ class Recording:
         self, call: Call, node: Node, offset: int, data: memoryview, mapper: object
     ) -> CarriedOut:
         end = offset + len(data)
-        blocks, filled = (block_floor(offset), block_ceiling(end)), self._filled[node.id]
+        blocks, filled = (block_floor(offset), block_ceiling(end)), self._blocks_with_data(node)
         empty = tuple(filled.gaps(*blocks))
         filled.cover(*blocks)
         # A store into a mapping was made at some earlier time, so it comes after nothing.
@@ -138,15 +190,17 @@ class Recording:
         return self._noting(call, node, *changes)
 
     def creating(self, folder: Node, name: bytes) -> None:
-        return
+        self._meet(folder)  # while it still has its old time
 
     def zeroing(self, call: Call, node: Node, start: int, end: int, punches: bool) -> CarriedOut:
         self._written.add(node.id)
-        held = node.extents.pieces(start, end)
+        held = RangeSet()  # joined, since a file's places on the disk must not shape the states
+        for low, high, _ in node.extents.pieces(start, end):
+            held.cover(low, high)
         zeros = [each for low, high, _ in held for each in zeroings(node.id, low, high, punches)]
         for hole in zeros:
             if hole.punches:
-                self._filled[node.id].remove(hole.start, hole.end)
+                self._blocks_with_data(node).remove(hole.start, hole.end)
         return self._noting(call, node, *zeros)
 
     def allocating(self, call: Call, node: Node, change: Change) -> CarriedOut:
@@ -154,7 +208,7 @@ class Recording:
 
     def resizing(self, call: Call, node: Node, size: int, verb: str) -> CarriedOut:
         changes = [Change(SIZE, node.id, verb, node.size, size)]
-        self._filled[node.id].remove(block_ceiling(size), END)
+        self._blocks_with_data(node).remove(block_ceiling(size), END)
         if size < (tail := min(block_ceiling(size), node.size)):
             self._written.add(node.id)
             # The rest of the last block is cleared in the cache, and may reach the drive first.
@@ -181,7 +235,16 @@ class Recording:
         _, _, old, new = namings[0]
         node = old or new
         assert node is not None
-        return self._noting(call, node, change)
+        entries = []
+        for folder, name, named, _ in namings:
+            self._meet(folder)
+            if named:
+                self._meet(named)
+                self._note_entry(folder, name, named)
+            if isinstance(folder, OriginalNode):
+                entries.append((folder.id, name))
+        keep = self._noting(call, node, change)
+        return in_turn(lambda: self._renamed.update(entries), keep)
 
     def syncing(self, call: Call, node: Node, sync: Change) -> None:
         spans = [it[1:] for it in self.msyncs.get(call.thread, ()) if it[0] == node.inode]

@@ -1,6 +1,7 @@
 """How fast `gemdisk crash` tries states, and what being ready for a cut costs a mount."""
 
 import os
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,9 +26,28 @@ def states_a_second(bench: Bench) -> Iterator[Figure]:
     yield figure("states, ten times the tree", large, "/s", at_least_times(0.6), ("10 MB", small))
 
 
+def states_over_a_folder(bench: Bench) -> Iterator[Figure]:
+    need_mounts()
+    with tempfile.TemporaryDirectory() as folder:
+        empty = _rate_from(f"--over={folder}", bench.scale(1000, 50))
+        yield figure("states over an empty folder", empty, "/s", at_least(40))
+        for number in range(bench.scale(100_000, 1000)):
+            Path(folder, f"other{number}").touch()
+        with open(Path(folder, "log"), "wb") as log:
+            log.truncate(20 << 30)
+        full = _rate_from(f"--over={folder}", bench.scale(1000, 50))
+    name = "states over 100,000 files and a changed one of 20 GiB"
+    yield figure(name, full, "/s", at_least_times(0.6), ("empty", empty))
+
+
 def _rate(bench: Bench, setup: str) -> float:
-    options = ["--json", f"--states={bench.scale(5000, 200)}", "--check=true", f"--setup={setup}"]
-    outcome = run(*GEMDISK, "crash", *options, "--", "sh", "-c", _COMMAND).json()
+    return _rate_from(f"--setup={setup}", bench.scale(5000, 200))
+
+
+def _rate_from(start: str, states: int) -> float:
+    options = ["--json", f"--states={states}", "--check=true", start]
+    command = f'cd "$GEMDISK_MOUNT"; {_COMMAND}'
+    outcome = run(*GEMDISK, "crash", *options, "--", "sh", "-c", command).json()
     return float(outcome["states"] / outcome["seconds"])
 
 
@@ -62,4 +82,4 @@ def readiness(bench: Bench) -> Iterator[Figure]:
         os.close(file)
 
 
-MEASUREMENTS = (states_a_second, readiness)
+MEASUREMENTS = (states_a_second, states_over_a_folder, readiness)

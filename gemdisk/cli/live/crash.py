@@ -7,23 +7,35 @@ from typing import Any
 
 import click
 
+from gemdisk.cli.live.options import over_options, say_opening_line
 from gemdisk.cli.options import json_option
 from gemdisk.cli.output import print_json, progress, say, warn
 from gemdisk.core.units import parse_duration
 from gemdisk.core.wording import counted
 from gemdisk.crashes import keeping
-from gemdisk.crashes.capture import WITH_LESS_MEMORY
+from gemdisk.crashes.capture import WITH_LESS_MEMORY, recording_settings
 from gemdisk.crashes.explaining import Failure
 from gemdisk.crashes.trial import Outcome, Plan, run_trial
 from gemdisk.errors import GemdiskError
 from gemdisk.options.defaults import MODELLED_FILE_SYSTEMS
+from gemdisk.options.over import parse_over
 
 _COULD_NOT_RUN = 2  # 1 means that a check failed
 _MOST_JOBS_UNASKED = 8
 _LINES_SHOWN = 6
 
 
-@click.command(context_settings={"allow_interspersed_args": False})
+class _Search(click.Command):
+    def parse_args(self, context: click.Context, arguments: list[str]) -> list[str]:
+        """A refused option must not look like a failed check."""
+        try:
+            return super().parse_args(context, arguments)
+        except GemdiskError as error:
+            error.exit_status = _COULD_NOT_RUN
+            raise
+
+
+@click.command(cls=_Search, context_settings={"allow_interspersed_args": False})
 @click.argument("program", metavar="-- COMMAND...", nargs=-1, required=True)
 @click.option(
     "--check",
@@ -65,19 +77,22 @@ _LINES_SHOWN = 6
 )
 @click.option("--seed", type=int, default=0, metavar="N", help="Seed of the search.")
 @click.option("--keep", metavar="DIR", help="Save a state for each failure in this new folder.")
+@over_options
 @json_option
 def crash(
     program: tuple[str, ...],
     max_time: str,
     timeout: str | None,
     jobs: int | None,
+    over: tuple[str, ...],
     as_json: bool,
     **options: Any,
 ) -> None:
     """Run COMMAND once, then run a check on the states that a power cut could have left.
 
-    All three run in a new folder; $OLDPWD is the one that you are in. For the check,
-    $GEMDISK_OUTPUT names a file with what COMMAND had printed on stdout before the cut.
+    With --over DIR, the set-up, COMMAND and the check run where you are, and each check sees its
+    state at DIR. Without it they run in a new folder, and $OLDPWD is the one that you are in. For
+    the check, $GEMDISK_OUTPUT names a file with what COMMAND had printed on stdout before the cut.
 
     The exit status is 1 if a check fails or hangs, and 2 if nothing could be checked.
     """
@@ -89,10 +104,14 @@ def crash(
             max_seconds=_seconds(max_time, "--max-time"),
             timeout=None if timeout is None else _seconds(timeout, "--timeout"),
             jobs=jobs or min(len(os.sched_getaffinity(0)), _MOST_JOBS_UNASKED),
+            over=_one_folder(over),
             **options,
         )
+        say_opening_line(recording_settings(plan.over, plan.no_namespace))
         outcome = run_trial(plan, progress("Checking states"))
     except GemdiskError as error:
+        for warning in getattr(error, "__notes__", ()):
+            warn(warning)
         error.exit_status = _COULD_NOT_RUN
         raise
     except (OSError, MemoryError) as error:
@@ -115,10 +134,23 @@ def crash(
 @click.command()
 @click.argument("state", metavar="FILE")
 @click.argument("folder", metavar="DIR")
-def rebuild(state: str, folder: str) -> None:
+@click.option(
+    "--over", metavar="COPY", help="A copy of the folder that the state rests on, to use instead."
+)
+def rebuild(state: str, folder: str, over: str | None) -> None:
     """Build, in the new folder DIR, a state that 'gemdisk crash --keep' saved in FILE."""
-    output = keeping.rebuild(state, folder)
+    output = keeping.rebuild(state, folder, over)
     say(f"The state is in {folder}. Run the check there with GEMDISK_OUTPUT={output}")
+
+
+def _one_folder(over: tuple[str, ...]) -> str | None:
+    folder, further, _ = parse_over(over, ())
+    if further:
+        raise GemdiskError(
+            "'gemdisk crash' cuts one disk, and times nothing; "
+            "give one --over DIR that holds all the data, with no =DISK"
+        )
+    return folder
 
 
 def _seconds(text: str, option: str) -> float:

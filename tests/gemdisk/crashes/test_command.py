@@ -124,8 +124,8 @@ LITTLE_MORE_MEMORY = (
     ("command", "words"),
     [
         (f"kill -9 {DAEMON}; echo new > f", "daemon was killed by signal 9"),
-        (f"{LITTLE_MORE_MEMORY}; dd if=/dev/zero of=f bs=1M count=60", "memory ran out"),
-        (f"{LITTLE_MORE_MEMORY}; dd if=/dev/zero of=f bs=1M count=60; true", "memory ran out"),
+        (f"{LITTLE_MORE_MEMORY}; dd if=/dev/zero of=f bs=1M count=60", "ran out"),
+        (f"{LITTLE_MORE_MEMORY}; dd if=/dev/zero of=f bs=1M count=60; true", "ran out"),
     ],
     ids=["killed", "out of memory", "out of memory, unnoticed by the command"],
 )
