@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Final
 
-from gemdisk.clocks.preload import find_library
+from gemdisk.clocks.layout import LIBRARY, fill, layout, structure
 from gemdisk.clocks.shared_page import SharedPage
 
 _STATE: Final = b"\nState:\t"
@@ -25,28 +25,17 @@ _HAS_CHILDREN_FILES: Final = os.path.exists("/proc/thread-self/children")
 _TRUSTS_WCHAN: Final = [int(part) for part in re.findall(r"\d+", os.uname().release)[:2]] >= [5, 16]
 
 # What `Activity.skip` returns, unless that is the one file that is readable.
-DUE: Final = -1
-SEVERAL_READY: Final = -2
-STILL_BUSY: Final = -4
-_NEEDS_LISTING: Final = -3
+DUE: Final = -layout("-DUE")
+SEVERAL_READY: Final = -layout("-SEVERAL_READY")
+STILL_BUSY: Final = -layout("-STILL_BUSY")
+_NEEDS_LISTING: Final = -layout("-NEEDS_LISTING")
 
-# Positions, in 64-bit words, within `struct watch`.
-_TABLES: Final = 1
-_FILES: Final = 3
-_IN_TRANSIT: Final = 4
-_COUNTS: Final = 5
-_FILE_COUNT: Final = 7
-_LOAD_FILE: Final = 8
-_JOINS_SEEN: Final = 10
-_LAST_BUSY: Final = 11
-BUSY_SINCE: Final = 12
-SLEEPER: Final = 13
-OFF_CLOCK: Final = 14
-SKIPPED: Final = 15
-_CORES: Final = 17
-_WATCH_WORDS: Final = 20
-_PROCESS_WORDS: Final = 5
-_LISTED_AT: Final = 3
+BUSY_SINCE: Final = layout("watch.busy_since")
+SLEEPER: Final = layout("watch.sleeper")
+OFF_CLOCK: Final = layout("watch.off_clock")
+SKIPPED: Final = layout("watch.skipped")
+_PROCESS_WORDS: Final = layout("watched_process")
+_LISTED_AT: Final = layout("watched_process.listed_at")
 
 
 def is_runnable(thread: int) -> bool:
@@ -92,11 +81,15 @@ def name_of(process: int) -> str:
 
 
 class _Thread:
-    def __init__(self, folder: str) -> None:
+    def __init__(self, pid: int, number: int) -> None:
+        folder = f"/proc/{pid}/task/{number}"
         self.status = os.open(f"{folder}/status", os.O_RDONLY)
         self.wchan = -1
         with suppress(OSError):
             self.wchan = os.open(f"{folder}/wchan", os.O_RDONLY) if _TRUSTS_WCHAN else -1
+        self.row = structure(
+            "watched_thread", id=number, process=pid, status_file=self.status, wchan_file=self.wchan
+        )
 
     def close(self) -> None:
         os.close(self.status)
@@ -120,7 +113,7 @@ class _Process:
             self.threads.pop(number).close()
         for number in numbers - self.threads.keys():
             with suppress(FileNotFoundError, ProcessLookupError):
-                self.threads[number] = _Thread(f"/proc/{self.pid}/task/{number}")
+                self.threads[number] = _Thread(self.pid, number)
 
     def children(self) -> Iterator[int]:
         for number in self.threads if _HAS_CHILDREN_FILES else ():
@@ -141,26 +134,25 @@ class Activity:
         self._files: list[int] = []
         self._file_table = array("i")
         self._callback: object = None  # kept alive for C
-        self._skip = ctypes.CDLL(find_library()).gemdisk_skip
+        self._skip = LIBRARY.gemdisk_skip
         self._skip.argtypes = [ctypes.c_void_p, ctypes.c_int64]
-        self._watch = array("q", [0] * _WATCH_WORDS)
+        self._watch = structure("watch", page=page.address, last_busy=-1)
         self._address = self._watch.buffer_info()[0]
         self.words = memoryview(self._watch)
-        self.words[0], self.words[_LAST_BUSY] = page.address, -1
-        self.words[_CORES] = len(os.sched_getaffinity(0))
         # A container may fake this file, and then it tells nothing.
         genuine = os.stat("/proc/loadavg").st_dev == os.stat("/proc/self").st_dev
-        self.words[_LOAD_FILE] = os.open("/proc/loadavg", os.O_RDONLY) if genuine else -1
+        load_file = os.open("/proc/loadavg", os.O_RDONLY) if genuine else -1
+        fill(self._watch, "watch", load_file=load_file, cores=len(os.sched_getaffinity(0)))
 
     def add(self, pid: int, must_follow: bool) -> None:
         """Watch a process and its descendants. Some `must_follow` the clock, or stop it jumping."""
         if pid > 0 and pid != os.getpid():  # whoever started us may use the disk
             self._processes.setdefault(pid, _Process(pid)).must_follow |= must_follow
-            self.words[_JOINS_SEEN] = -1
+            fill(self._watch, "watch", joins_seen=-1)
 
     def ask_kernel(self, in_transit: Callable[[], bool]) -> None:
         callback = self._callback = ctypes.CFUNCTYPE(ctypes.c_int)(in_transit)
-        self.words[_IN_TRANSIT] = ctypes.cast(callback, ctypes.c_void_p).value or 0
+        fill(self._watch, "watch", in_transit=ctypes.cast(callback, ctypes.c_void_p).value or 0)
 
     def skip(
         self, files: list[int], until_ns: int, busy: bool, may_jump: bool, roused: bool
@@ -171,9 +163,8 @@ class Activity:
             self._file_table = array(
                 "i", [word for file in files for word in (file, select.POLLIN)]
             )
-            self.words[_FILES], self.words[_FILE_COUNT] = (
-                self._file_table.buffer_info()[0],
-                len(files),
+            fill(
+                self._watch, "watch", files=self._file_table.buffer_info()[0], file_count=len(files)
             )
         outcome: int = self._skip(self._address, until_ns, busy, may_jump, roused)
         if outcome == _NEEDS_LISTING:
@@ -206,12 +197,19 @@ class Activity:
         self._tabled = list(self._processes.values())
         processes, threads = array("q"), array("q")
         for one in self._tabled:
-            processes.extend((one.pid, len(one.threads), one.must_follow, one.listed_at_ns, 0))
-            for number, thread in one.threads.items():
-                threads.extend((number, one.pid, thread.status, thread.wchan, 0, 0, 0))
+            row = structure("watched_process", id=one.pid, thread_count=len(one.threads))
+            fill(row, "watched_process", must_follow=one.must_follow, listed_at=one.listed_at_ns)
+            processes.extend(row)
+            for thread in one.threads.values():
+                threads.extend(thread.row)
         self._process_table, self._thread_table = processes, threads
-        words = self.words
-        words[_TABLES], words[_TABLES + 1] = processes.buffer_info()[0], threads.buffer_info()[0]
-        words[_COUNTS] = len(self._tabled)
-        words[_COUNTS + 1] = sum(len(one.threads) for one in self._tabled)
-        words[_JOINS_SEEN], words[_LAST_BUSY] = self._page.joins_seen, -1
+        fill(
+            self._watch,
+            "watch",
+            processes=processes.buffer_info()[0],
+            process_count=len(self._tabled),
+            threads=threads.buffer_info()[0],
+            thread_count=sum(len(one.threads) for one in self._tabled),
+            joins_seen=self._page.joins_seen,
+            last_busy=-1,
+        )

@@ -2,10 +2,12 @@
 
 import os
 import struct
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from gemdisk.clocks.preload import CAN_TRACE, LIBRARY_STEM
-from gemdisk.clocks.shared_page import SharedPage
+
+if TYPE_CHECKING:  # it needs the library, which a run in real time may lack
+    from gemdisk.clocks.shared_page import SharedPage
 
 STATIC, _GO, _NARROW = "a static program", "a Go program", "a 32-bit program"
 _GO_SECTION = b".go.buildinfo"
@@ -30,7 +32,7 @@ class BlindSpot(NamedTuple):
 
 
 def blind_spot_of(
-    pid: int, name: str, own_folders: tuple[str, ...], page: SharedPage
+    pid: int, name: str, own_folders: tuple[str, ...], page: "SharedPage"
 ) -> BlindSpot | None:
     """Why a running process reads real time, or None.
 
@@ -58,7 +60,7 @@ def blind_spot_of(
 
 
 def _why_off_clock(
-    pid: int, name: str, has_library: bool, own_folders: tuple[str, ...], page: SharedPage
+    pid: int, name: str, has_library: bool, own_folders: tuple[str, ...], page: "SharedPage"
 ) -> BlindSpot | None:
     with open(f"/proc/{pid}/maps", "rb") as maps:
         mapped = maps.read()

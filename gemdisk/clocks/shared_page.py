@@ -8,32 +8,25 @@ import time
 from contextlib import suppress
 from typing import Final
 
+from gemdisk.clocks.layout import layout
 from schedulers.base import NEVER
 
-# Positions, in 64-bit words, within `struct page` and within each `struct slot`.
-OFFSET: Final = 1
-FLOOR: Final = 2
-CEILING: Final = 3
-SEEN: Final = 24
-DEADLINE: Final = 1
-ISSUED: Final = 2
-INSIDE: Final = 3
+OFFSET: Final = layout("page.offset")
+FLOOR: Final = layout("page.floor")
+CEILING: Final = layout("page.ceiling")
+SEEN: Final = layout("page.seen")
+ISSUED: Final = layout("slot.issued")
+INSIDE: Final = layout("slot.inside")
 
-_HAS_LEFT: Final = 5
-_VERSION: Final = 2
-_SKIPPING: Final = 4
-_ORIGINS: Final = 8
-_JOINS: Final = 32
-_JOIN_RING: Final = 1024
-_NOTICE_WORDS: Final = 3
-_NOTICES: Final = _JOINS + 1 + _JOIN_RING
-_TRACERS: Final = _NOTICES + 64 * _NOTICE_WORDS
-_TRACERS_END: Final = _TRACERS + 256 * _NOTICE_WORDS
+_HAS_LEFT: Final = layout("slot.has_left")
+_JOINS: Final = layout("page.joins")
+_JOINED: Final = layout("page.joined")
+_JOIN_RING: Final = layout("JOIN_RING")
+_FIRST_SLOT: Final = layout("page.slots")
+_SLOT_WORDS: Final = layout("slot")
+_SLOTS: Final = layout("SLOTS")
+_SLOT_PROBES: Final = layout("SLOT_PROBES")
 _OWNER_DIED: Final = 1 << 30  # the kernel's mark on a robust futex
-_FIRST_SLOT: Final = 2048
-_SLOT_WORDS: Final = 8
-_SLOTS: Final = 32768
-_SLOT_PROBES: Final = 8
 
 # Each virtual clock id, and the clock that it starts from: a coarse one starts from its fine one.
 _CLOCKS: Final = {0: 0, 1: 1, 4: 4, 5: 0, 6: 1, 7: 7, 8: 0, 9: 7, 11: 11}
@@ -46,7 +39,7 @@ class SharedPage:
         if public:
             os.fchmod(self._file, 0o666)
         fcntl.flock(self._file, fcntl.LOCK_EX)  # the library tests this to see if we are alive
-        os.ftruncate(self._file, 8 * (_FIRST_SLOT + _SLOTS * _SLOT_WORDS))
+        os.ftruncate(self._file, 8 * layout("page"))
         memory = mmap.mmap(self._file, 0)
         self.address = ctypes.addressof(ctypes.c_char.from_buffer(memory))
         self.joins_seen = 0
@@ -56,10 +49,11 @@ class SharedPage:
         origins = {clock: time.clock_gettime_ns(clock) - elapsed for clock in {*_CLOCKS.values()}}
         origins[time.CLOCK_MONOTONIC] = start_ns
         for clock, source in _CLOCKS.items():
-            words[_ORIGINS + clock] = origins[source]
+            words[layout("page.origin") + clock] = origins[source]
         self.wall_origin_ns = origins[time.CLOCK_REALTIME]
-        words[OFFSET], words[CEILING], words[_SKIPPING] = -start_ns, NEVER, skipping
-        words[0] = _VERSION
+        words[OFFSET], words[CEILING] = -start_ns, NEVER
+        words[layout("page.skipping")] = skipping
+        words[layout("page.version")] = layout("LAYOUT_VERSION")
 
     def slot_of(self, thread: int) -> int:
         """The position of a thread's slot, or 0 if it has none."""
@@ -81,18 +75,18 @@ class SharedPage:
 
     def notices(self) -> list[tuple[int, str]]:
         """What the library has to tell the user: each cause, with a program's name."""
-        return self._entries(_NOTICES, _TRACERS)
+        return self._entries(layout("page.notices"), layout("NOTICES"))
 
     def lost_tracers(self) -> list[str]:
         """The programs whose tracers ended before them."""
-        entries = self._entries(_TRACERS, _TRACERS_END)
+        entries = self._entries(layout("page.tracers"), layout("TRACERS"))
         return [name for owner, name in entries if owner & _OWNER_DIED]
 
-    def _entries(self, start: int, end: int) -> list[tuple[int, str]]:
-        words = self.words
+    def _entries(self, start: int, count: int) -> list[tuple[int, str]]:
+        words, name, size = self.words, layout("notice.name"), layout("notice")
         return [
-            (words[at], os.fsdecode(words[at + 1 : at + 3].tobytes().partition(b"\0")[0]))
-            for at in range(start, end, _NOTICE_WORDS)
+            (words[at], os.fsdecode(words[at + name : at + size].tobytes().partition(b"\0")[0]))
+            for at in range(start, start + count * size, size)
             if words[at]
         ]
 
@@ -100,11 +94,11 @@ class SharedPage:
         """The processes that have loaded the library since the last call."""
         joins = self.words[_JOINS]
         first, self.joins_seen = max(self.joins_seen, joins - _JOIN_RING), joins
-        return [self.words[_JOINS + 1 + join % _JOIN_RING] for join in range(first, joins)]
+        return [self.words[_JOINED + join % _JOIN_RING] for join in range(first, joins)]
 
     def latest_processes(self) -> list[int]:
         """Those of the processes that have loaded the library that are still on record."""
-        return [pid for pid in self.words[_JOINS + 1 : _JOINS + 1 + _JOIN_RING].tolist() if pid]
+        return [pid for pid in self.words[_JOINED : _JOINED + _JOIN_RING].tolist() if pid]
 
     def close(self) -> None:
         with suppress(FileNotFoundError):

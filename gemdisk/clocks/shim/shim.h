@@ -51,7 +51,7 @@
 
 #define SECOND INT64_C(1000000000)
 #define NEVER (INT64_C(1) << 61)
-#define LAYOUT_VERSION 2
+#define LAYOUT_VERSION 3
 #define CLOCK_IDS 12
 #define JOIN_RING 1024
 #define SLOTS 32768
@@ -96,7 +96,7 @@ enum wake_state { AWAKE, WAKEABLE, BEING_WOKEN, WOKEN };
 
 /* What one thread is doing. Times are virtual, and 0 means none. */
 struct slot {
-    word thread;
+    word thread; /* first, as is a notice's cause: the daemon finds an entry by it */
     word deadline; /* of the timed wait that it is in */
     word issued;   /* when it made the I/O call that the daemon may be about to see */
     word inside;   /* it is within an I/O call, and will restart the clock on leaving */
@@ -114,10 +114,8 @@ struct page {
     word seen, own_cache_line[7];
     word joins, joined[JOIN_RING]; /* the processes that have loaded us */
     struct notice notices[NOTICES], tracers[TRACERS];
-    word rest[31];
-    struct slot slots[SLOTS];
+    _Alignas(64) struct slot slots[SLOTS];
 };
-_Static_assert(sizeof(struct page) == 8 * (2048 + 8 * SLOTS), "the daemon assumes this layout");
 
 /* clock.c */
 struct page *shared_page(void); /* NULL where the process keeps real time */

@@ -2,10 +2,11 @@
  *
  * Threads are looked at one by one, so one that we saw asleep might be woken by another that is
  * asleep when its turn comes. That other has then used processor time, which is checked before and
- * after. ../activity.py lists the threads, and has its own view of these structures. */
+ * after. ../activity.py lists the threads, and fills these structures. */
 #include "shim.h"
 
 #include <poll.h>
+#include <stddef.h>
 #include <string.h>
 
 #define ENDLESS (NEVER / 2)        /* a timeout of decades means "never" */
@@ -47,6 +48,43 @@ struct watch {
 
 /* Besides the one file that is readable. */
 enum outcome { DUE = -1, SEVERAL_READY = -2, NEEDS_LISTING = -3, STILL_BUSY = -4, WAITING = -5 };
+
+#define CONSTANT(name) {#name, name}
+#define SIZE(kind) {#kind, sizeof(struct kind) / 8}
+/* A field that is not made of whole words does not compile. */
+#define FIELD(kind, name)                                                                          \
+    {#kind "." #name,                                                                              \
+     offsetof(struct kind, name) / sizeof(char[sizeof((struct kind *)0)->name % 8 ? -1 : 8])}
+
+/* All that ../layout.py may ask for. Returns -1 for any other name. */
+EXPORT int gemdisk_layout(const char *name)
+{
+    /* clang-format off */
+    static const struct { char name[32]; int value; } known[] = {
+        CONSTANT(LAYOUT_VERSION), CONSTANT(JOIN_RING), CONSTANT(NOTICES), CONSTANT(TRACERS),
+        CONSTANT(SLOTS), CONSTANT(SLOT_PROBES),
+        CONSTANT(-DUE), CONSTANT(-SEVERAL_READY), CONSTANT(-NEEDS_LISTING), CONSTANT(-STILL_BUSY),
+        SIZE(page), FIELD(page, version), FIELD(page, offset), FIELD(page, floor),
+        FIELD(page, ceiling), FIELD(page, skipping), FIELD(page, origin), FIELD(page, seen),
+        FIELD(page, joins), FIELD(page, joined), FIELD(page, notices), FIELD(page, tracers),
+        FIELD(page, slots), SIZE(notice), FIELD(notice, name),
+        SIZE(slot), FIELD(slot, issued), FIELD(slot, inside), FIELD(slot, has_left),
+        SIZE(watched_thread), FIELD(watched_thread, id), FIELD(watched_thread, process),
+        FIELD(watched_thread, status_file), FIELD(watched_thread, wchan_file),
+        SIZE(watched_process), FIELD(watched_process, id), FIELD(watched_process, thread_count),
+        FIELD(watched_process, must_follow), FIELD(watched_process, listed_at),
+        SIZE(watch), FIELD(watch, page), FIELD(watch, processes), FIELD(watch, process_count),
+        FIELD(watch, threads), FIELD(watch, thread_count), FIELD(watch, files),
+        FIELD(watch, file_count), FIELD(watch, in_transit), FIELD(watch, load_file),
+        FIELD(watch, joins_seen), FIELD(watch, last_busy), FIELD(watch, busy_since),
+        FIELD(watch, sleeper), FIELD(watch, off_clock), FIELD(watch, skipped), FIELD(watch, cores),
+    };
+    /* clang-format on */
+    for (size_t at = 0; at < sizeof known / sizeof *known; at++)
+        if (!strcmp(known[at].name, name))
+            return known[at].value;
+    return -1;
+}
 
 static int64_t monotonic(void)
 {
