@@ -46,7 +46,6 @@
             next = next_definition(#name);                                                         \
         (__typeof__(&name))next;                                                                   \
     })
-#define dlsym(handle, name) next_definition(name) /* the real one may be absent; see symbols.c */
 #define HAS_NEXT(name) ((void *)NEXT(name) != (void *)absent_function)
 
 #define SECOND INT64_C(1000000000)

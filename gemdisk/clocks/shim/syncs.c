@@ -18,8 +18,8 @@ static int (*libc_fsync)(int), (*libc_fdatasync)(int);
 __attribute__((constructor)) static void start(void)
 {
     models_file_system = getenv("GEMDISK_LIKE");
-    libc_fsync = dlsym(RTLD_NEXT, "fsync");
-    libc_fdatasync = dlsym(RTLD_NEXT, "fdatasync");
+    libc_fsync = next_definition("fsync");
+    libc_fdatasync = next_definition("fdatasync");
 }
 
 static long hidden_call(int file, const char *name)
