@@ -27,13 +27,18 @@ const char *own_vdso(void)
     return (const char *)getauxval(AT_SYSINFO_EHDR);
 }
 
+/* Valgrind hides the vDSO, and its mark with it. */
+bool is_adopted(void)
+{
+    return own_vdso() ? own_vdso()[ADOPTION_MARK] : ask_tracer(STATE) == ADOPTED;
+}
+
 static struct page *map_page(void)
 {
     const char *path = getenv("GEMDISK_CLOCK");
     if (!path || strlen(path) >= sizeof page_path)
         return NULL;
-    /* Valgrind hides the vDSO, and its mark with it. */
-    if (own_vdso() ? own_vdso()[ADOPTION_MARK] : ask_tracer(STATE) == ADOPTED)
+    if (is_adopted())
         return NULL; /* the kernel's functions, which we then pass everything to, are virtual */
     strcpy(page_path, path);
     long file = open_page();

@@ -129,6 +129,7 @@ void announce(int64_t process); /* for the daemon to watch */
 void set_on_clock(int64_t process, bool on_clock);
 void keep_real_time(void); /* only while the process has one thread */
 const char *own_vdso(void);
+bool is_adopted(void); /* a tracer keeps this program's clock */
 EXPORT int time_of_day(struct timeval *time, void *zone) __asm__("gettimeofday");
 extern char page_path[256];
 
@@ -155,6 +156,16 @@ bool has_other_tracer(void); /* such as a debugger */
 /* sleeps.c */
 struct epoll_event;
 EXPORT int epoll_pwait2(int, struct epoll_event *, int, const struct timespec *, const sigset_t *);
+
+/* syncs.c */
+#define LONGEST_HIDDEN_NAME 80
+struct syncer {
+    long (*call)(long number, const long arguments[4]); /* returns -errno on failure */
+    long (*text)(const char *text, int place); /* its address; a second text needs another place */
+};
+extern bool models_file_system;
+long make_sync(const struct syncer *syncer, long number, const long arguments[4]);
+long sync_here(long number, const long arguments[4]);
 
 /* timer_files.c */
 enum { NO_TIMER_FILE = -1, UNTAGGED };
@@ -204,6 +215,12 @@ void enter_call(void);
 void leave_call(void);
 long submit_async(long context, long count, long requests);
 long collect_async(long context, long least, long most, long events, const struct timespec *span);
+
+static inline bool is_sync_call(long number)
+{
+    return number == SYS_sync || number == SYS_syncfs || number == SYS_sync_file_range ||
+           number == SYS_fsync || number == SYS_fdatasync || number == SYS_fadvise64;
+}
 
 static inline int64_t to_ns(const struct timespec *time)
 {

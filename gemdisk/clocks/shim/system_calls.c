@@ -1,5 +1,5 @@
 /* `syscall`, by which Rust, C++ and libaio reach the kernel, as does whatever wants a call that is
- * newer than its C library. Each call that concerns time goes to our function for it. */
+ * newer than its C library. Each call that concerns time or a sync goes to our function for it. */
 #include "shim.h"
 
 #include <linux/futex.h>
@@ -156,5 +156,7 @@ EXPORT long syscall(long number, ...)
     for (int at = 0; at < 6; at++)
         a[at] = va_arg(arguments, long);
     va_end(arguments);
+    if (is_sync_call(number))
+        return with_errno(sync_here(number, a));
     return shared_page() ? on_clock(number, a) : as_it_is(number, a);
 }

@@ -1,5 +1,6 @@
 """Static and Go programs on the virtual clock. Every figure asserted here is virtual time."""
 
+import errno
 import json
 import os
 import shutil
@@ -34,15 +35,23 @@ STRAY = """
 #include <unistd.h>
 int main(void) { char byte; fsync(creat("stray", 0600)); return read(0, &byte, 1); }
 """
+SYNCFS = """
+#include <errno.h>
+int syncfs(int);
+int main(void) { return syncfs(0) ? errno : 0; }
+"""
 
 
 @pytest.fixture(scope="module")
 def programs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("static")
     (folder / "nap.c").write_text(NAP)
+    (folder / "syncfs.c").write_text(SYNCFS)
     (folder / "stray.c").write_text(STRAY)
     for source in (*folder.glob("*.c"), HERE / "waits.c", HERE / "signalled.c", HERE / "starter.c"):
         shell(f"cc -static -pthread {source} -o {source.stem}", folder)
+    shell(f"cc -static -pthread {HERE}/syncs.c -o syncs", folder)
+    shell(f"cc -pthread {HERE}/syncs.c -o dynamic-syncs", folder)
     shell(f"cc {HERE}/forbidding.c -o forbidding", folder)
     return folder
 
@@ -54,6 +63,7 @@ def go_programs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("go")
     build = f"GOCACHE={folder}/cache GOPATH={folder}/path go build"
     shell(f"{build} -o static {HERE}/timers.go", folder)
+    shell(f"{build} -o syncs {HERE}/syncs.go", folder)
     shell(f"{build} -o dynamic -ldflags=-linkmode=external {HERE}/timers.go", folder)
     return folder
 
@@ -94,6 +104,30 @@ def test_go_sleeps_is_preempted_and_measures_the_disk(cli, go_programs, kind, mo
     assert seen.pop("commit") == pytest.approx(0.2, rel=0.05)
     assert len(seen) == 3 and all(span <= seconds < span + 5 for seconds in seen.values())
     assert "real time" not in result.stderr
+
+
+def sync_times(cli, mode, program):
+    options = ("--like=ext4", "--disk=constant:latency_ms=100", f"--time={mode}")
+    return figures(cli("run", *options, program).stdout)
+
+
+def test_syncs_cost_a_static_or_go_program_what_they_cost_any_other(cli, programs, go_programs):
+    usual = sync_times(cli, "fast", programs / "dynamic-syncs")
+    static = sync_times(cli, "fast", programs / "syncs")
+    # Eight threads that took turns would need eight commits.
+    assert max(usual.pop("together"), static.pop("together")) < 5 * usual["fsync"]
+    assert usual.pop("refused") < 0.09 and static.pop("refused") < 0.09
+    assert min(usual.values()) > 0.09
+    assert static == pytest.approx(usual, abs=0.05)
+    go = sync_times(cli, "fast", go_programs / "syncs")
+    assert len(go) == 4 and go == pytest.approx({name: usual[name] for name in go}, abs=0.05)
+
+
+def test_a_static_programs_syncfs_fails_at_a_cut(cli, programs):
+    syncfs = f"{programs}/syncfs <&3; echo $?"
+    script = f"exec 3<.; touch trigger; {syncfs}; sync trigger; {syncfs}"
+    result = cli("run", "--like=ext4", "--fault=cut:op=flush", "--time=fast", "sh", "-c", script)
+    assert result.stdout.split() == ["0", str(errno.EIO)]
 
 
 def test_go_starts_go(cli, go_programs):

@@ -22,7 +22,7 @@ static const int always_stopped[] = {
     SYS_restart_syscall, SYS_gettimeofday,    SYS_time,         SYS_clock_gettime,
     SYS_alarm,           SYS_setitimer,       SYS_getitimer,    SYS_timer_create,
     SYS_timer_settime,   SYS_timer_gettime,   SYS_timer_delete, SYS_timerfd_settime,
-    SYS_timerfd_gettime,
+    SYS_timerfd_gettime, SYS_sync,            SYS_syncfs,
 };
 
 int install_filter(void)
@@ -35,6 +35,16 @@ int install_filter(void)
     for (size_t at = 0; at < sizeof always_stopped / sizeof *always_stopped; at++) {
         *step++ = SKIP_IF(BPF_JEQ, always_stopped[at], 0, 1);
         *step++ = STOP;
+    }
+    if (models_file_system) {
+        *step++ = SKIP_IF(BPF_JEQ, SYS_fsync, 5, 0);
+        *step++ = SKIP_IF(BPF_JEQ, SYS_fdatasync, 4, 0);
+        *step++ = SKIP_IF(BPF_JEQ, SYS_sync_file_range, 3, 0);
+        *step++ = SKIP_IF(BPF_JEQ, SYS_fadvise64, 0, 4);
+        *step++ = LOAD_HALF(3, 0);
+        *step++ = SKIP_IF(BPF_JEQ, POSIX_FADV_DONTNEED, 0, 1);
+        *step++ = STOP;
+        *step++ = ALLOW;
     }
     /* A debugger is bound to fail here, and the user is to learn why. */
     *step++ = SKIP_IF(BPF_JEQ, SYS_ptrace, 0, 1);

@@ -152,6 +152,8 @@ static void on_call(struct thread *thread)
         return;
     if (call.orig_rax == SYS_ptrace)
         post_notice_about(thread, CANNOT_DEBUG);
+    if (thread->adopted && begin_sync(thread))
+        return;
     bool is_ours = thread->adopted || thread->wants_adoption; /* which may hand over an alarm */
     if (!(is_ours &&
           (begin_wait(thread) || answer_clock_call(thread) || answer_timer_call(thread))))
@@ -164,6 +166,11 @@ static void on_stop(int id, int status)
     int signal = WSTOPSIG(status), event = status >> 16;
     if (!thread) {
         ptrace(PTRACE_CONT, id, 0, event ? 0 : signal);
+    } else if (thread->state == SYNCING &&
+               (event == PTRACE_EVENT_SECCOMP || signal == SYSCALL_STOP)) {
+        if (!event)
+            continue_sync(thread);
+        resume(thread);
     } else if (event == PTRACE_EVENT_SECCOMP) {
         on_call(thread);
     } else if (event == PTRACE_EVENT_EXEC) {
@@ -184,7 +191,7 @@ static void on_stop(int id, int status)
     } else if (event == PTRACE_EVENT_STOP && signal != SIGTRAP) {
         ptrace(PTRACE_LISTEN, id, 0, 0); /* it stays stopped until SIGCONT */
     } else {
-        ptrace(PTRACE_CONT, id, 0, event ? 0 : signal);
+        ptrace(thread->state == SYNCING ? PTRACE_SYSCALL : PTRACE_CONT, id, 0, event ? 0 : signal);
     }
 }
 

@@ -3,9 +3,9 @@
  *
  * Such a program is started under a tracer, which is a small process that runs this library. At
  * exec the tracer gives it clock functions that read the shared page (vdso.c). A seccomp filter
- * stops it at timed waits and timers, and nowhere else. The tracer makes each wait endless, and
- * interrupts it when its virtual deadline has come. To the daemon, the tracer is one more thread
- * that sleeps until the earliest of those deadlines.
+ * stops it at timed waits, timers and syncs, and nowhere else. The tracer makes each wait endless,
+ * and interrupts it when its virtual deadline has come. To the daemon, the tracer is one more
+ * thread that sleeps until the earliest of those deadlines.
  *
  * The filter is inherited, so all that the program starts stays traced. Ordinary programs among
  * them load the library as usual, and their calls are let through. */
@@ -20,16 +20,30 @@
 
 typedef struct user_regs_struct registers;
 
+/* What a call returns within the kernel when a signal has broken it off. */
+enum { RESTART_FIRST = 512, RESTART_ALWAYS = 513, RESTART_IF_UNHANDLED = 516 };
+
+#define MOST_SYNC_CALLS 128 /* `sync` makes two for each mount */
+
+struct sync {
+    struct slot *slot; /* may be null */
+    uint64_t mask;     /* the signals that the thread itself had blocked */
+    bool is_entering;
+    int done;
+    long results[MOST_SYNC_CALLS];
+};
+
 struct thread {
     struct thread *next;
     int id, process;
     bool adopted; /* it reads the virtual clock through our functions, so its waits are ours */
     bool wants_adoption, adoption_failed;
     unsigned long vdso;
-    enum { RUNNING, WAITING, HELD, INTERRUPTED, MAKING_TIMER } state;
+    enum { RUNNING, WAITING, HELD, INTERRUPTED, MAKING_TIMER, SYNCING } state;
     registers call; /* as the program made it */
     int64_t deadline;
     bool may_restart; /* a signal broke off `call`, and the kernel may take it up again */
+    struct sync sync;
 };
 
 static inline unsigned long long *argument(registers *call, int index)
@@ -73,6 +87,10 @@ extern const int timed_call_count;
 bool begin_wait(struct thread *thread);
 void expire_wait(struct thread *thread);
 void end_wait(struct thread *thread);
+
+/* syncs.c */
+bool begin_sync(struct thread *thread);
+void continue_sync(struct thread *thread);
 
 /* alarms.c */
 bool answer_timer_call(struct thread *thread);

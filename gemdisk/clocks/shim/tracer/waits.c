@@ -5,8 +5,6 @@
 #include <linux/futex.h>
 #include <sys/select.h>
 
-/* What a call returns within the kernel when a signal has broken it off. */
-enum { RESTART_FIRST = 512, RESTART_ALWAYS = 513, RESTART_IF_UNHANDLED = 516 };
 /* A sleep this short is spent stopped, which halves its cost. Signals wait for its end. */
 #define LONGEST_HELD (SECOND / 1000)
 #define RELATIVE (-1)
