@@ -4,12 +4,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
+import psutil
+
 import gemdisk
 from benchmarks.bench import Bench, need_mounts
 from benchmarks.disks import GIB, MIB, MOST_OF_HDD_7200, allocate, fill
-from benchmarks.figures import Figure, adds_under, at_least, figure, within
+from benchmarks.figures import Figure, adds_under, at_least, at_most, figure, within
 from benchmarks.fio import FioResult, on, random_reads
 from benchmarks.programs import SUBJECTS, Environment, run
+from gemdisk.link.sessions import find_session
 
 _STORE_MS = 20
 
@@ -60,6 +63,25 @@ def fast_time(bench: Bench) -> Iterator[Figure]:
     yield figure(f"{name}: sooner by the wall", speed_up, "times", at_least(20))
 
 
+def many_threads(bench: Bench) -> Iterator[Figure]:
+    """The daemon's processor time does not include its start."""
+    need_mounts("cc")
+    program = bench.scratch / "sleepy_loggers"
+    run("cc", "-O2", "-pthread", "-o", program, SUBJECTS / "sleepy_loggers.c")
+
+    def daemon_seconds(threads: int) -> float:
+        with gemdisk.mount(disk="ssd-sata", like="ext4", time="fast") as disk:
+            daemon = psutil.Process(find_session(str(disk.path)).ask("status")["pid"])
+            before = sum(daemon.cpu_times()[:2])
+            run("env", "-C", disk.path, program, str(threads), env=disk.environment())
+            return sum(daemon.cpu_times()[:2]) - before
+
+    few = bench.scale(20, 3)
+    ratio = daemon_seconds(10 * few) / daemon_seconds(few)
+    name = f"fast with {10 * few} threads: the daemon's processor time over that with {few}"
+    yield figure(name, ratio, "times", at_most(12))
+
+
 def clock_reads(bench: Bench) -> Iterator[Figure]:
     need_mounts("cc")
     program = bench.scratch / "clock_reads"
@@ -81,4 +103,4 @@ def _reads_on_its_clock(disk: gemdisk.LiveDisk, data: Path, count: int) -> FioRe
     return random_reads(on(data), f"--number_ios={count}", env=disk.environment())
 
 
-MEASUREMENTS = (slow_store, solid_state_drives, fast_time, clock_reads)
+MEASUREMENTS = (slow_store, solid_state_drives, fast_time, many_threads, clock_reads)

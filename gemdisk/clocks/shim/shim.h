@@ -108,7 +108,7 @@ struct slot {
  * `seen`, so time never goes back however the daemon moves the other three. */
 struct page {
     word version, offset, floor, ceiling, skipping;
-    word tags, spare[2]; /* how many settings of timer files there have been */
+    word tags, signals, spare; /* how many settings of timer files, and signals, there have been */
     word origin[16]; /* by clock id: that clock's value at virtual time 0 */
     word seen, own_cache_line[7];
     word joins, joined[JOIN_RING]; /* the processes that have loaded us */
@@ -152,6 +152,9 @@ void redirect_timed_functions(void);
 void post_notice(int64_t cause, const char *path);
 struct notice *register_tracer(const char *path); /* NULL if the table is full */
 bool has_other_tracer(void); /* such as a debugger */
+
+/* signals.c */
+void count_signal(void); /* once it has been sent */
 
 /* sleeps.c */
 struct epoll_event;

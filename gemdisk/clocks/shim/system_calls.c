@@ -127,6 +127,12 @@ static long on_clock(long number, long a[6])
         return setitimer(first, p[1], p[2]);
     case SYS_getitimer:
         return getitimer(first, p[1]);
+    case SYS_kill:
+    case SYS_tgkill: {
+        long result = as_it_is(number, a);
+        count_signal();
+        return result;
+    }
     case SYS_timer_create:
     case SYS_timer_delete:
     case SYS_timer_settime:

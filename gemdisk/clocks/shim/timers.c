@@ -88,6 +88,7 @@ static void fire(struct timer *timer, int64_t now)
     bool exists = arm_kernel(timer, 1000) == 0;
     for (int64_t end = real_now(CLOCK_MONOTONIC) + FIRING_TIME; real_now(CLOCK_MONOTONIC) < end;)
         continue;
+    count_signal();
     if (exists && timer->period)
         timer->deadline += ((now - timer->deadline) / timer->period + 1) * timer->period;
     else

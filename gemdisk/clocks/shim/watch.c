@@ -7,6 +7,7 @@
 
 #include <poll.h>
 #include <stddef.h>
+#include <stdio.h>
 #include <string.h>
 
 #define ENDLESS (NEVER / 2)        /* a timeout of decades means "never" */
@@ -16,17 +17,23 @@
 #define NAP (SECOND / 50000) /* between looks, where spinning would keep a program from a core */
 #define LOAD_HOLDS (SECOND / 5000)
 #define LONGEST_CALL (SECOND / 50) /* the daemon's signal handlers wait until we return */
+/* In a run of more threads than this, one that was seen in a plain sleep is taken to stay in it
+ * until a signal is counted. Some signals are not, so all are looked at after so much time. */
+#define FEW_THREADS 16
+#define LONGEST_TRUST (SECOND / 20)
 
 struct watched_thread {
     int64_t id, process, status_file, wchan_file;
     int64_t asleep_in[3]; /* the start of its wchan when it was last found in an ordinary sleep */
+    int64_t sleeps_until; /* the deadline of the plain sleep that it was last found in, or 0 */
+    int64_t has_ended;
 };
 
 struct watched_process {
     int64_t id, thread_count;
     int64_t must_follow; /* it stops all skipping unless it is on the clock */
     int64_t listed_at;   /* its processor time when its threads were listed, or -1 */
-    int64_t used;
+    int64_t used, has_ended;
 };
 
 struct watch {
@@ -44,6 +51,7 @@ struct watch {
     int64_t skipped;
     int64_t woke_at; /* when we last sent a signal, in real time */
     int64_t cores, is_crowded, load_read_at;
+    int64_t trusted_until, signals_seen;
 };
 
 /* Besides the one file that is readable. */
@@ -131,15 +139,16 @@ static char state_letter(const struct watched_thread *thread)
 /* The same, but 'S' for every wait that counts as one. With our disk idle, a thread in disk wait is
  * using a real one. `wchan` is much the cheaper file, and reads "0" unless the thread is blocked.
  */
-static char state_of(struct watched_thread *thread, bool disk_busy)
+static char state_of(struct watched_thread *thread, bool disk_busy, int64_t deadline)
 {
-    int64_t place[3] = {0};
-    bool blocked = KERNEL(SYS_pread64, thread->wchan_file, place, sizeof place, 0) > 1;
-    if (blocked && (disk_busy || !memcmp(place, thread->asleep_in, sizeof place)))
+    char place[sizeof thread->asleep_in + 1] = "";
+    bool blocked = KERNEL(SYS_pread64, thread->wchan_file, place, sizeof place - 1, 0) > 1;
+    thread->sleeps_until = strstr(place, "nanosleep") ? deadline : 0;
+    if (blocked && (disk_busy || !memcmp(place, thread->asleep_in, sizeof place - 1)))
         return 'S';
     char state = state_letter(thread);
     if (blocked && state == 'S')
-        memcpy(thread->asleep_in, place, sizeof place);
+        memcpy(thread->asleep_in, place, sizeof place - 1);
     if (state == 't' && !blocked && thread->asleep_in[0])
         return 'R'; /* it has yet to tell its tracer */
     return state && strchr(disk_busy ? "TtID" : "TtI", state) ? 'S' : state;
@@ -158,13 +167,34 @@ static int64_t read_load(struct watch *watch)
     return last ? leading_number(last) : 0;
 }
 
+/* Whether a thread or child of the run may be among the tasks up to `newest`. On a busy machine
+ * most are strangers, and it is cheaper to ask each of them than each of our threads. */
+static bool has_newborn(const struct watch *watch, int64_t newest)
+{
+    if (!newest || newest < watch->newest_listed ||
+        newest - watch->newest_listed > watch->thread_count)
+        return true;
+    for (int64_t task = watch->newest_listed + 1; task <= newest; task++) {
+        char path[40];
+        snprintf(path, sizeof path, "/proc/%d/status", (int)task);
+        int64_t process = number_in_file(path, "\nTgid:");
+        if (process == task)
+            process = number_in_file(path, "\nPPid:");
+        for (int64_t at = 0; at < watch->process_count; at++)
+            if (watch->processes[at].id == process)
+                return true;
+    }
+    return false;
+}
+
 static bool is_on_clock(struct page *page, int64_t process)
 {
     struct slot *slot = slot_of(page, process);
     return slot && !slot->has_left;
 }
 
-static enum outcome look(struct watch *watch, bool disk_busy)
+/* `reach` is as far as the clock might jump after this look. */
+static enum outcome look(struct watch *watch, bool disk_busy, int64_t reach)
 {
     struct watched_process *first = watch->processes, *end = first + watch->process_count, *process;
     if (watch->last_busy >= 0 && state_letter(&watch->threads[watch->last_busy]) == 'R')
@@ -175,12 +205,24 @@ static enum outcome look(struct watch *watch, bool disk_busy)
             return NEEDS_LISTING;
 
     struct watched_thread *thread = watch->threads;
-    int64_t off_clock = 0;
+    int64_t off_clock = 0, signals = watch->page->signals;
+    bool trusts = watch->thread_count > FEW_THREADS && reach <= watch->trusted_until &&
+                  signals == watch->signals_seen;
     bool anyone_alive = false, has_run = false;
     for (process = first; process < end; process++) {
         bool alive = false;
         for (int64_t left = process->thread_count; left; left--, thread++) {
-            char state = state_of(thread, disk_busy);
+            if (thread->has_ended)
+                continue;
+            struct slot *slot = slot_of(watch->page, thread->id);
+            int64_t deadline = slot && !slot->inside ? slot->deadline : 0;
+            bool sleeps_on = trusts && deadline && deadline == thread->sleeps_until;
+            char state = sleeps_on ? 'S' : state_of(thread, disk_busy, deadline);
+            if (!state && thread->id != process->id &&
+                KERNEL(SYS_tgkill, process->id, thread->id, 0) == -ESRCH) {
+                thread->has_ended = true;
+                return STILL_BUSY;
+            }
             if (!state) {
                 process->listed_at = -1;
                 return NEEDS_LISTING;
@@ -194,6 +236,11 @@ static enum outcome look(struct watch *watch, bool disk_busy)
         if (alive && process->must_follow && !is_on_clock(watch->page, process->id))
             off_clock = process->id;
         anyone_alive |= alive;
+        if (trusts && !alive && !process->has_ended) { /* its parent has been sent a signal */
+            process->has_ended = true;
+            watch->trusted_until = 0;
+            return STILL_BUSY;
+        }
     }
 
     /* Only a process that has run can have new threads or children. */
@@ -203,13 +250,18 @@ static enum outcome look(struct watch *watch, bool disk_busy)
             return STILL_BUSY;
         has_run |= process->used != process->listed_at;
     }
-    bool any_born = !newest || newest != watch->newest_listed;
-    if ((has_run && any_born) || watch->page->joins != watch->joins_seen)
+    if (watch->page->signals != signals)
+        return STILL_BUSY;
+    if ((has_run && has_newborn(watch, newest)) || watch->page->joins != watch->joins_seen)
         return NEEDS_LISTING;
     watch->newest_listed = newest;
     for (process = first; process < end; process++)
         process->listed_at = process->used;
     watch->off_clock = off_clock;
+    if (!trusts) {
+        watch->signals_seen = signals;
+        watch->trusted_until = now_on(watch->page) + LONGEST_TRUST;
+    }
     return anyone_alive && !off_clock ? WAITING : STILL_BUSY;
 }
 
@@ -282,8 +334,9 @@ EXPORT long gemdisk_skip(struct watch *watch, int64_t until, int disk_busy, int 
             return NEEDS_LISTING;
         /* An answer passes the kernel before a thread shows it, and a request passes it after. */
         watch->off_clock = 0;
-        bool looks = may_jump && wake_sleepers(watch, now) > now && !is_in_transit(watch);
-        enum outcome seen = looks ? look(watch, disk_busy) : STILL_BUSY;
+        int64_t reach = may_jump ? least(until, wake_sleepers(watch, now)) : now;
+        bool looks = reach > now && !is_in_transit(watch);
+        enum outcome seen = looks ? look(watch, disk_busy, reach) : STILL_BUSY;
         if (seen == NEEDS_LISTING)
             return seen;
         int64_t sleeper = watch->sleeper = wake_sleepers(watch, now = now_on(page));

@@ -85,6 +85,12 @@ def test_a_sleeper_wakes_on_time_beside_a_busy_and_a_stopped_process(cli):
         assert_lasted(float(seconds), span)
 
 
+def test_no_time_is_skipped_past_a_signalled_sleeper_among_many(cli, tmp_path):
+    shell(f"cc -pthread {HERE}/crowd.c -o crowd", tmp_path)
+    lags = [float(lag) for lag in cli("run", "--time=fast", tmp_path / "crowd").stdout.split()]
+    assert len(lags) == 20 and sum(lag < 0.02 for lag in lags) >= 15  # a loaded machine is slow
+
+
 @needs("perl")
 def test_an_alarm_outlives_exec(cli):
     run = ["run", "--json", "--time=fast", "perl", "-e", "alarm 3600; exec 'sleep', 7200"]
