@@ -12,10 +12,13 @@ import time
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import compress
 from typing import Final
 
 from gemdisk.clocks.layout import LIBRARY, fill, layout, structure
+from gemdisk.clocks.outside import VERDICT_HOLDS_S, Inspector, Question
 from gemdisk.clocks.shared_page import SharedPage
+from gemdisk.core.summary import OutsideWait
 
 _STATE: Final = b"\nState:\t"
 _ENDED: Final = ord("X")
@@ -28,14 +31,18 @@ _TRUSTS_WCHAN: Final = [int(part) for part in re.findall(r"\d+", os.uname().rele
 DUE: Final = -layout("-DUE")
 SEVERAL_READY: Final = -layout("-SEVERAL_READY")
 STILL_BUSY: Final = -layout("-STILL_BUSY")
+NEEDS_INSPECTION: Final = -layout("-NEEDS_INSPECTION")
 _NEEDS_LISTING: Final = -layout("-NEEDS_LISTING")
 
 BUSY_SINCE: Final = layout("watch.busy_since")
 SLEEPER: Final = layout("watch.sleeper")
 OFF_CLOCK: Final = layout("watch.off_clock")
 SKIPPED: Final = layout("watch.skipped")
+OUTSIDE: Final = layout("watch.outside")
 _PROCESS_WORDS: Final = layout("watched_process")
+_THREAD_WORDS: Final = layout("watched_thread")
 _LISTED_AT: Final = layout("watched_process.listed_at")
+_MOST_OUTSIDE_WAITS: Final = 15  # and one for all the rest
 
 
 def is_runnable(thread: int) -> bool:
@@ -103,6 +110,8 @@ class _Process:
         self.must_follow = False
         self.listed_at_ns = -1  # of its processor time; -1 if its threads' files are no good
         self.threads: dict[int, _Thread] = {}
+        self.inspected_at_ns = -1  # of its processor time too
+        self.outside = 0  # the address of the wait outside the run that it was then found in
 
     def processor_time(self) -> int:
         return time.clock_gettime_ns(~self.pid << 3 | 2)  # as clock_getcpuclockid(3) forms it
@@ -126,8 +135,11 @@ class _Process:
 
 
 class Activity:
-    def __init__(self, page: SharedPage) -> None:
+    def __init__(self, page: SharedPage, awaits_outside: bool) -> None:
         self._page = page
+        self._inspector = Inspector()
+        self._inspected_at = 0.0  # real time
+        self._outside_waits: dict[tuple[str, str], array[int]] = {}  # by program and peer
         self._processes: dict[int, _Process] = {}
         self._tabled: list[_Process] = []
         self._process_table = self._thread_table = array("q")
@@ -137,6 +149,7 @@ class Activity:
         self._skip = LIBRARY.gemdisk_skip
         self._skip.argtypes = [ctypes.c_void_p, ctypes.c_int64]
         self._watch = structure("watch", page=page.address, last_busy=-1)
+        fill(self._watch, "watch", awaits_outside=awaits_outside)
         self._address = self._watch.buffer_info()[0]
         self.words = memoryview(self._watch)
         # A container may fake this file, and then it tells nothing.
@@ -172,6 +185,68 @@ class Activity:
             outcome = self._skip(self._address, until_ns, busy, may_jump, False)
         return STILL_BUSY if outcome == _NEEDS_LISTING else outcome
 
+    def inspect(self) -> None:
+        """Have it found out what the processes that have run since the last time now wait for."""
+        if not self._inspector.is_busy:
+            members = [one.pid for one in self._tabled if one.must_follow]
+            if not (questions := self._questions()):
+                return
+            self._inspector.ask(questions, members)
+        for question, peer in self._inspector.answers():
+            self._inspected_at = time.monotonic()
+            fill(self._watch, "watch", uninspected=0)
+            process = self._processes.get(question.process)
+            if process and peer is not None:
+                process.outside = self._address_of_wait(process.pid, peer) if peer else 0
+                self._note_inspection(process, question.used_ns)
+
+    def doubt_outside_waits(self) -> None:
+        if time.monotonic() - self._inspected_at > VERDICT_HOLDS_S:
+            for process in self._tabled:
+                if process.outside:
+                    self._note_inspection(process, -1)
+
+    def outside_waits(self) -> list[OutsideWait]:
+        waits = [
+            OutsideWait(
+                program=program,
+                peer=peer,
+                wait_ns=words[layout("outside_wait.whole")],
+                idle_ns=words[layout("outside_wait.idle")],
+                skipped_ns=words[layout("outside_wait.skipped")],
+            )
+            for (program, peer), words in self._outside_waits.items()
+        ]
+        return sorted((one for one in waits if one.wait_ns), key=lambda one: -one.wait_ns)
+
+    def _questions(self) -> list[Question]:
+        questions, at = [], layout("watched_thread.may_await_file")
+        for index, process in enumerate(self._tabled):
+            row = self._process_table[index * _PROCESS_WORDS : (index + 1) * _PROCESS_WORDS]
+            used_ns, end = (
+                row[layout("watched_process.used")],
+                at + len(process.threads) * _THREAD_WORDS,
+            )
+            if row[layout("watched_process.may_await_file")] and used_ns != process.inspected_at_ns:
+                flags = self._thread_table[at:end:_THREAD_WORDS]
+                threads = [*compress(process.threads, flags)]
+                questions.append(Question(process.pid, used_ns, threads))
+            at = end
+        return questions
+
+    def _note_inspection(self, process: _Process, used_ns: int) -> None:
+        process.inspected_at_ns = used_ns
+        if process in self._tabled:
+            row = self._tabled.index(process) * _PROCESS_WORDS
+            self._process_table[row + layout("watched_process.inspected_at")] = used_ns
+            self._process_table[row + layout("watched_process.outside")] = process.outside
+
+    def _address_of_wait(self, pid: int, peer: str) -> int:
+        waits, key = self._outside_waits, (name_of(pid) or "a program", peer)
+        if key not in waits and len(waits) >= _MOST_OUTSIDE_WAITS:
+            key = ("a program", "something else")
+        return waits.setdefault(key, structure("outside_wait")).buffer_info()[0]
+
     def _list(self) -> None:
         for index, process in enumerate(self._tabled):
             process.listed_at_ns = self._process_table[index * _PROCESS_WORDS + _LISTED_AT]
@@ -199,6 +274,7 @@ class Activity:
         for one in self._tabled:
             row = structure("watched_process", id=one.pid, thread_count=len(one.threads))
             fill(row, "watched_process", must_follow=one.must_follow, listed_at=one.listed_at_ns)
+            fill(row, "watched_process", inspected_at=one.inspected_at_ns, outside=one.outside)
             processes.extend(row)
             for thread in one.threads.values():
                 threads.extend(thread.row)

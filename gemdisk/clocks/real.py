@@ -6,6 +6,7 @@ from typing import Final
 
 from mypy_extensions import mypyc_attr
 
+from gemdisk.core.summary import OutsideWait
 from schedulers.base import NEVER
 
 # A sleep overshoots, so it ends early by a margin that follows recent overshoots, and we spin.
@@ -89,6 +90,10 @@ class RealClock:
 
     def watch(self, process: int, must_follow: bool) -> None:
         """Hear of a process of the run, and whether it stops skipping if it keeps real time."""
+
+    def outside_waits(self) -> list[OutsideWait]:
+        """Only a clock that skips looks for these."""
+        return []
 
     def wait(self, files: list[int], until_ns: int, disk_busy: bool) -> list[int]:
         """Return once some of `files` are readable, or an event at `until_ns` is to be acted on."""

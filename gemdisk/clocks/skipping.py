@@ -8,7 +8,9 @@ from typing import Final
 from gemdisk.clocks.activity import (
     BUSY_SINCE,
     DUE,
+    NEEDS_INSPECTION,
     OFF_CLOCK,
+    OUTSIDE,
     SEVERAL_READY,
     SKIPPED,
     SLEEPER,
@@ -16,6 +18,7 @@ from gemdisk.clocks.activity import (
     name_of,
 )
 from gemdisk.clocks.stealing import StealingClock
+from gemdisk.core.summary import OutsideWait
 
 # While something is busy we look again after a quarter of the time that it has been so.
 _SHORTEST_PAUSE_NS: Final = 25_000
@@ -25,9 +28,10 @@ _MOST_NAMED: Final = 16
 
 
 class SkippingClock(StealingClock):
-    def __init__(self, page_path: str, *, public: bool) -> None:
+    def __init__(self, page_path: str, *, public: bool, awaits_outside: bool = False) -> None:
         super().__init__(page_path, public=public, skipping=True)
-        self._activity = Activity(self.page)
+        self._activity = Activity(self.page, awaits_outside)
+        self._awaits_outside = awaits_outside
         self._watch = self._activity.words
         self._held_up_ns: dict[str, int] = {}  # by the name of a program that keeps real time
 
@@ -41,6 +45,9 @@ class SkippingClock(StealingClock):
     def waited_for(self) -> list[str]:
         return [name for name, held_ns in self._held_up_ns.items() if held_ns > _WORTH_TELLING_NS]
 
+    def outside_waits(self) -> list[OutsideWait]:
+        return self._activity.outside_waits()
+
     def _wait_until(self, files: list[int], until_ns: int, disk_busy: bool) -> list[int]:
         watch, roused, may_jump = self._watch, bool(self._awaited), not self.is_storing()
         watch[BUSY_SINCE] = time.monotonic_ns()
@@ -53,7 +60,13 @@ class SkippingClock(StealingClock):
                 return [outcome]
             if outcome == DUE:
                 return []
-            pause_ns = 0 if outcome == SEVERAL_READY else self._pause_ns(until_ns)
+            looks_again = outcome == SEVERAL_READY
+            if outcome == NEEDS_INSPECTION:
+                self._activity.inspect()
+                looks_again = not (watch[OUTSIDE] and self._awaits_outside)
+            elif watch[OUTSIDE]:
+                self._activity.doubt_outside_waits()
+            pause_ns = 0 if looks_again else self._pause_ns(until_ns)
             if ready := select(files, (), (), pause_ns / 1e9)[0]:
                 return ready
             roused = False

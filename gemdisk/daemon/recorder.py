@@ -58,6 +58,7 @@ class Recorder:
             late_max_ns=self._lateness.most,
             most_outstanding=engine.most_outstanding,
             most_in_drive=engine.most_in_flight,
+            outside_waits=clock.outside_waits(),
         )
 
     def warnings(self) -> list[str]:

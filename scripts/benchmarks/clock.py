@@ -9,7 +9,7 @@ import psutil
 import gemdisk
 from benchmarks.bench import Bench, need_mounts
 from benchmarks.disks import GIB, MIB, MOST_OF_HDD_7200, allocate, fill
-from benchmarks.figures import Figure, adds_under, at_least, at_most, figure, within
+from benchmarks.figures import Figure, adds_under, at_least, figure, under, within
 from benchmarks.fio import FioResult, on, random_reads
 from benchmarks.programs import SUBJECTS, Environment, run
 from gemdisk.link.sessions import find_session
@@ -79,7 +79,7 @@ def many_threads(bench: Bench) -> Iterator[Figure]:
     few = bench.scale(20, 3)
     ratio = daemon_seconds(10 * few) / daemon_seconds(few)
     name = f"fast with {10 * few} threads: the daemon's processor time over that with {few}"
-    yield figure(name, ratio, "times", at_most(12))
+    yield figure(name, ratio, "times", under(12))
 
 
 def clock_reads(bench: Bench) -> Iterator[Figure]:

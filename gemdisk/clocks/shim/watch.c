@@ -21,12 +21,23 @@
  * until a signal is counted. Some signals are not, so all are looked at after so much time. */
 #define FEW_THREADS 16
 #define LONGEST_TRUST (SECOND / 20)
+/* An inspection costs as much as ten jumps, so this much may be skipped between two: where it
+ * only leads to a warning, and where it stops skipping. Soon after a wait outside, nothing may. */
+#define BETWEEN_WARNINGS (SECOND / 10)
+#define BETWEEN_INSPECTIONS (SECOND / 50)
+#define WARY_FOR SECOND
 
 struct watched_thread {
     int64_t id, process, status_file, wchan_file;
     int64_t asleep_in[3]; /* the start of its wchan when it was last found in an ordinary sleep */
     int64_t sleeps_until; /* the deadline of the plain sleep that it was last found in, or 0 */
     int64_t has_ended;
+    int64_t may_await_file;
+};
+
+/* Virtual time in which all slept, and one program waited for one thing outside the run. */
+struct outside_wait {
+    int64_t whole, idle, skipped;
 };
 
 struct watched_process {
@@ -34,6 +45,9 @@ struct watched_process {
     int64_t must_follow; /* it stops all skipping unless it is on the clock */
     int64_t listed_at;   /* its processor time when its threads were listed, or -1 */
     int64_t used, has_ended;
+    int64_t inspected_at;         /* its processor time when ../outside.py looked what it awaits */
+    struct outside_wait *outside; /* what that found, or null */
+    int64_t may_await_file;
 };
 
 struct watch {
@@ -52,10 +66,15 @@ struct watch {
     int64_t woke_at; /* when we last sent a signal, in real time */
     int64_t cores, is_crowded, load_read_at;
     int64_t trusted_until, signals_seen;
+    int64_t awaits_outside;       /* no wait for something outside the run is to be skipped */
+    struct outside_wait *outside; /* such a wait that the last look found, or null */
+    int64_t charged_at, was_idle, outside_at;
+    int64_t is_unsure;   /* a process that may await a file has run since its inspection */
+    int64_t uninspected; /* how much has been skipped nonetheless */
 };
 
 /* Besides the one file that is readable. */
-enum outcome { DUE = -1, SEVERAL_READY = -2, NEEDS_LISTING = -3, STILL_BUSY = -4, WAITING = -5 };
+enum outcome { DUE = -6, SEVERAL_READY, NEEDS_LISTING, NEEDS_INSPECTION, STILL_BUSY, WAITING };
 
 #define CONSTANT(name) {#name, name}
 #define SIZE(kind) {#kind, sizeof(struct kind) / 8}
@@ -70,7 +89,7 @@ EXPORT int gemdisk_layout(const char *name)
     /* clang-format off */
     static const struct { char name[32]; int value; } known[] = {
         CONSTANT(LAYOUT_VERSION), CONSTANT(JOIN_RING), CONSTANT(NOTICES), CONSTANT(TRACERS),
-        CONSTANT(SLOTS), CONSTANT(SLOT_PROBES),
+        CONSTANT(SLOTS), CONSTANT(SLOT_PROBES), CONSTANT(-NEEDS_INSPECTION),
         CONSTANT(-DUE), CONSTANT(-SEVERAL_READY), CONSTANT(-NEEDS_LISTING), CONSTANT(-STILL_BUSY),
         SIZE(page), FIELD(page, version), FIELD(page, offset), FIELD(page, floor),
         FIELD(page, ceiling), FIELD(page, skipping), FIELD(page, origin), FIELD(page, seen),
@@ -86,6 +105,11 @@ EXPORT int gemdisk_layout(const char *name)
         FIELD(watch, file_count), FIELD(watch, in_transit), FIELD(watch, load_file),
         FIELD(watch, joins_seen), FIELD(watch, last_busy), FIELD(watch, busy_since),
         FIELD(watch, sleeper), FIELD(watch, off_clock), FIELD(watch, skipped), FIELD(watch, cores),
+        FIELD(watch, awaits_outside), FIELD(watch, outside), FIELD(watch, uninspected),
+        FIELD(watched_thread, may_await_file), FIELD(watched_process, may_await_file),
+        FIELD(watched_process, used), FIELD(watched_process, inspected_at),
+        FIELD(watched_process, outside), SIZE(outside_wait), FIELD(outside_wait, whole),
+        FIELD(outside_wait, idle), FIELD(outside_wait, skipped),
     };
     /* clang-format on */
     for (size_t at = 0; at < sizeof known / sizeof *known; at++)
@@ -136,6 +160,18 @@ static char state_letter(const struct watched_thread *thread)
     return line ? line[strlen("\nState:\t")] : 0;
 }
 
+/* `place` is the kernel's function in which it sleeps. A name missing here costs only time. */
+static bool may_await_file(const char *place)
+{
+    static const char *const others[] = {"futex",   "nanosleep",    "request_wait", "fuse_",
+                                         "do_wait", "sigtimedwait", "sigsuspend",   "pause",
+                                         "folio_",  "ptrace_stop",  "rwsem_"};
+    for (size_t at = 0; at < sizeof others / sizeof *others; at++)
+        if (strstr(place, others[at]))
+            return false;
+    return true;
+}
+
 /* The same, but 'S' for every wait that counts as one. With our disk idle, a thread in disk wait is
  * using a real one. `wchan` is much the cheaper file, and reads "0" unless the thread is blocked.
  */
@@ -144,6 +180,7 @@ static char state_of(struct watched_thread *thread, bool disk_busy, int64_t dead
     char place[sizeof thread->asleep_in + 1] = "";
     bool blocked = KERNEL(SYS_pread64, thread->wchan_file, place, sizeof place - 1, 0) > 1;
     thread->sleeps_until = strstr(place, "nanosleep") ? deadline : 0;
+    thread->may_await_file = may_await_file(place);
     if (blocked && (disk_busy || !memcmp(place, thread->asleep_in, sizeof place - 1)))
         return 'S';
     char state = state_letter(thread);
@@ -211,6 +248,7 @@ static enum outcome look(struct watch *watch, bool disk_busy, int64_t reach)
     bool anyone_alive = false, has_run = false;
     for (process = first; process < end; process++) {
         bool alive = false;
+        process->may_await_file = false;
         for (int64_t left = process->thread_count; left; left--, thread++) {
             if (thread->has_ended)
                 continue;
@@ -232,6 +270,8 @@ static enum outcome look(struct watch *watch, bool disk_busy, int64_t reach)
                 return STILL_BUSY;
             }
             alive |= state == 'S';
+            if (state == 'S' && thread->may_await_file)
+                process->may_await_file = process->must_follow;
         }
         if (alive && process->must_follow && !is_on_clock(watch->page, process->id))
             off_clock = process->id;
@@ -255,8 +295,13 @@ static enum outcome look(struct watch *watch, bool disk_busy, int64_t reach)
     if ((has_run && has_newborn(watch, newest)) || watch->page->joins != watch->joins_seen)
         return NEEDS_LISTING;
     watch->newest_listed = newest;
-    for (process = first; process < end; process++)
+    watch->is_unsure = false;
+    for (process = first; process < end; process++) {
         process->listed_at = process->used;
+        watch->is_unsure |= process->may_await_file && process->used != process->inspected_at;
+        if (process->may_await_file && !watch->outside)
+            watch->outside = process->outside;
+    }
     watch->off_clock = off_clock;
     if (!trusts) {
         watch->signals_seen = signals;
@@ -320,15 +365,42 @@ static long await_return(struct watch *watch)
     return ready;
 }
 
+/* The time since the last look goes to the wait outside that it found. */
+static void charge_outside(struct watch *watch, int64_t now, bool disk_busy)
+{
+    if (watch->outside && now > watch->charged_at) {
+        watch->outside->whole += now - watch->charged_at;
+        watch->outside->idle += watch->was_idle ? now - watch->charged_at : 0;
+        watch->outside_at = now;
+    }
+    watch->outside = NULL;
+    watch->charged_at = now;
+    watch->was_idle = !disk_busy;
+}
+
+/* With all asleep. `span` is that of the jump to come, or 0 if there is nothing to jump to. */
+static bool needs_inspection(const struct watch *watch, int64_t span)
+{
+    if (!watch->awaits_outside)
+        return watch->is_unsure && span && watch->uninspected + span > BETWEEN_WARNINGS;
+    bool is_wary = watch->outside ||
+                   (watch->outside_at && watch->charged_at - watch->outside_at < WARY_FOR);
+    return watch->is_unsure &&
+           (is_wary || !span || watch->uninspected + span > BETWEEN_INSPECTIONS);
+}
+
 /* Skips towards `until` for as long as there is no news, or no need to pause. A look is most of a
  * request's cost, so none is made while we know somebody to be awake, as one that was `roused`. */
 EXPORT long gemdisk_skip(struct watch *watch, int64_t until, int disk_busy, int may_jump,
                          int roused)
 {
     struct page *page = watch->page;
+    if (watch->outside)
+        charge_outside(watch, now_on(page), disk_busy);
     long ready = roused && now_on(page) < until ? await_return(watch) : STILL_BUSY;
     for (int64_t now, start = monotonic(); ready == STILL_BUSY;) {
-        if ((now = now_on(page)) >= until)
+        charge_outside(watch, now = now_on(page), disk_busy);
+        if (now >= until)
             return DUE;
         if (page->joins != watch->joins_seen)
             return NEEDS_LISTING;
@@ -341,15 +413,22 @@ EXPORT long gemdisk_skip(struct watch *watch, int64_t until, int disk_busy, int 
             return seen;
         int64_t sleeper = watch->sleeper = wake_sleepers(watch, now = now_on(page));
         int64_t target = least(least(until, sleeper), page->ceiling);
-        bool jumps = seen == WAITING && now < target && target < ENDLESS &&
-                     (disk_busy || sleeper < NEVER) && !is_in_transit(watch);
-        if ((ready = jumps ? readable(watch, 0) : linger(watch)) != STILL_BUSY)
+        bool has_target = target < ENDLESS && (disk_busy || sleeper < NEVER);
+        bool jumps = seen == WAITING && now < target && has_target && !is_in_transit(watch);
+        bool inspects = seen == WAITING && (jumps || !has_target) &&
+                        needs_inspection(watch, jumps ? target - now : 0);
+        if ((ready = jumps || inspects ? readable(watch, 0) : linger(watch)) != STILL_BUSY)
             break;
+        if (inspects || (watch->outside && watch->awaits_outside))
+            return inspects ? NEEDS_INSPECTION : STILL_BUSY;
         int64_t real = monotonic();
         if (jumps && (now = now_on(page)) < target) {
             page->offset = target - real;
             page->floor = target;
             watch->skipped += target - now;
+            watch->uninspected += watch->is_unsure ? target - now : 0;
+            if (watch->outside)
+                watch->outside->skipped += target - now;
         }
         if (jumps || sleeper <= now)
             watch->busy_since = real;

@@ -5,12 +5,15 @@ from typing import Final
 from gemdisk.clocks.blind_spots import BlindSpot, blind_spot_of, lost_tracer_warning, notice_warning
 from gemdisk.clocks.stealing import StealingClock
 from gemdisk.clocks.unseen_waits import UnseenWaits
+from gemdisk.core.summary import OutsideWait
+from gemdisk.core.units import format_duration
 from gemdisk.daemon.driver import Driver
 from gemdisk.daemon.processes import Process
 from gemdisk.daemon.punctuality import DAEMON_NAME
 from gemdisk.daemon.stages.call import Call
 
 _MOST_PROGRAMS_EXAMINED: Final = 256
+_WORTH_TELLING_NS: Final = 50_000_000  # of waiting for something outside the run
 
 
 class Newcomers:
@@ -45,7 +48,9 @@ class Newcomers:
                 f"{name} keeps real time, so no time was skipped while it ran; it must be a 64-bit "
                 "program of this user's, and keep the variables LD_PRELOAD and GEMDISK_CLOCK",
             )
-        return [*map(lost_tracer_warning, dict.fromkeys(page.lost_tracers())), *found.values()]
+        lost = map(lost_tracer_warning, dict.fromkeys(page.lost_tracers()))
+        outside = [one for one in self._clock.outside_waits() if one.wait_ns >= _WORTH_TELLING_NS]
+        return [*lost, *found.values(), *map(_outside_warning, outside)]
 
     def _watch(self, process: Process) -> None:
         """An ordinary program outside the run, such as a test's set-up, holds nothing up."""
@@ -56,3 +61,17 @@ class Newcomers:
         self._found[process.name] = blind_spot_of(
             process.pid, process.name, self._own_folders, self._clock.page
         )
+
+
+def _outside_warning(wait: OutsideWait) -> str:
+    waited = (
+        f"{wait.program} waited {format_duration(wait.wait_ns)} for {wait.peer}, "
+        "which is outside the run"
+    )
+    if not wait.skipped_ns:
+        return f"{waited} and keeps real time, so that wait was not skipped"
+    return (
+        f"{waited} and keeps real time, yet {format_duration(wait.skipped_ns)} of that was "
+        "skipped, so a timeout may have fired early; start the other end inside the run, or use "
+        "--time steal"
+    )

@@ -33,12 +33,12 @@ static void *doze(void *unused)
 
 int main(void)
 {
-    pthread_t sleepers[20];
+    pthread_t sleepers[60];
     sem_init(&answered, 0, 0);
     signal(SIGUSR1, answer);
-    for (int at = 0; at < 20; at++)
+    for (int at = 0; at < 60; at++)
         pthread_create(&sleepers[at], NULL, doze, NULL);
-    for (int at = 0; at < 20; at++) {
+    for (int at = 0; at < 60; at++) {
         usleep(100000);
         usleep(5000); /* a look at all has just been made */
         double start = seconds(CLOCK_MONOTONIC);

@@ -88,7 +88,7 @@ def test_a_sleeper_wakes_on_time_beside_a_busy_and_a_stopped_process(cli):
 def test_no_time_is_skipped_past_a_signalled_sleeper_among_many(cli, tmp_path):
     shell(f"cc -pthread {HERE}/crowd.c -o crowd", tmp_path)
     lags = [float(lag) for lag in cli("run", "--time=fast", tmp_path / "crowd").stdout.split()]
-    assert len(lags) == 20 and sum(lag < 0.02 for lag in lags) >= 15  # a loaded machine is slow
+    assert len(lags) == 60 and sum(lag >= 0.03 for lag in lags) <= 5  # a loaded machine is slow
 
 
 @needs("perl")
