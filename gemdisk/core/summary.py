@@ -173,10 +173,15 @@ def summary_from_dict(data: Mapping[str, Any]) -> Summary:
     parts = {
         "total": Figures(**data["total"]),
         "applications": [Figures(**figures) for figures in data["applications"]],
-        "delivery": data["delivery"] and Delivery(**data["delivery"]),
+        "delivery": data["delivery"] and _delivery_from_dict(data["delivery"]),
         "mounts": {name: summary_from_dict(it) for name, it in data.get("mounts", {}).items()},
     }
     return Summary(**{**data, **parts})
+
+
+def _delivery_from_dict(data: Mapping[str, Any]) -> Delivery:
+    waits = [OutsideWait(**wait) for wait in data.get("outside_waits", ())]
+    return Delivery(**{**data, "outside_waits": waits})
 
 
 def _figures(totals: Totals) -> Figures:

@@ -163,8 +163,11 @@ class DiskGroup:
         from gemdisk.daemon.stages.newcomers import Newcomers
 
         self._clock_library = preloadable_path(session.clock_link)
-        kind = StealingClock if live.time == "steal" else SkippingClock
-        clock = kind(session.clock_page, public=live.allow_other)
+        page, public = session.clock_page, live.allow_other
+        if live.time == "steal":
+            clock = StealingClock(page, public=public)
+        else:
+            clock = SkippingClock(page, public=public, awaits_outside=live.await_outside)
         places = [*(one.session.files for one in self.services), *live.covered_folders.values()]
         own_folders = tuple(f"{place}/" for place in places)
         self._newcomers = Newcomers(clock, own_folders)
