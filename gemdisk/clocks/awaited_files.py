@@ -78,18 +78,18 @@ def _numbers(process: int, call: int, arguments: list[int]) -> list[int]:
     if call in _READS or call in _WRITES or call in _EPOLLS:
         return [first]
     if call in _POLLS:
-        entries = _memory(process, arguments[0], 8 * min(arguments[1] & 0xFFFFFFFF, _MOST_FILES))
+        entries = memory_of(process, arguments[0], 8 * min(arguments[1] & 0xFFFFFFFF, _MOST_FILES))
         wanted = _INPUT | select.POLLOUT
         return [file for file, events, _ in struct.iter_unpack("=ihh", entries) if events & wanted]
     if call in _SELECTS:
         count, bits = min(first, _MOST_FILES), 0
         for address in filter(None, arguments[1:3]):
-            bits |= int.from_bytes(_memory(process, address, (count + 7) // 8), "little")
+            bits |= int.from_bytes(memory_of(process, address, (count + 7) // 8), "little")
         return [file for file in range(min(count, bits.bit_length())) if bits >> file & 1]
     return []
 
 
-def _memory(process: int, address: int, size: int) -> bytes:
+def memory_of(process: int, address: int, size: int) -> bytes:
     with open(f"/proc/{process}/mem", "rb", buffering=0) as memory:
         return os.pread(memory.fileno(), size, address)
 

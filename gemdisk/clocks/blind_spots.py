@@ -22,6 +22,11 @@ _HINDRANCES = {
     3: "{} was not checked for leaks, since LeakSanitizer needs ptrace",
     4: "{} cannot trace or debug other programs of the run",
 }
+_REAL_TIMERS = {
+    5: "{} left an armed timer file to another program, and that timer went on in real time",
+    6: "{} gave a socket a timeout (SO_RCVTIMEO or SO_SNDTIMEO), which keeps real time",
+}
+IF_IT_MATTERS = "so it ends at the wrong virtual time; if that matters, use --time real"
 _KINDS = {1: STATIC, 2: _GO, 3: "a program that makes its own system calls"}
 _TRUST_TRACE = "trust the trace over its own figures, or use --time real"
 
@@ -84,8 +89,14 @@ def _why_off_clock(
     return None
 
 
+def is_about_timer(notice: int) -> bool:
+    return notice in _REAL_TIMERS
+
+
 def notice_warning(name: str, notice: int) -> str:
     kind, cause = divmod(notice, 0x100)
+    if cause in _REAL_TIMERS:
+        return f"{_REAL_TIMERS[cause].format(name)}, {IF_IT_MATTERS}"
     if cause in _HINDRANCES:
         return (
             f"{_HINDRANCES[cause].format(name)}: gemdisk already traces static and Go programs, "

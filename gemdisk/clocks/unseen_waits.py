@@ -2,6 +2,7 @@
 
 The library has a program traced if it sees such calls in the executable. It cannot see those of a
 shared library or of generated code, so we look now and then where the run's threads are asleep.
+That also finds the timeouts of io_uring, which neither the library nor the tracer can reach.
 """
 
 import mmap
@@ -14,6 +15,8 @@ from contextlib import suppress
 from itertools import islice
 
 from gemdisk.clocks.activity import name_of
+from gemdisk.clocks.awaited_files import memory_of
+from gemdisk.clocks.blind_spots import IF_IT_MATTERS
 from gemdisk.clocks.preload import CAN_TRACE, LIBRARY_STEM
 from gemdisk.clocks.shared_page import SharedPage
 
@@ -24,6 +27,10 @@ _COVERED = re.compile(rf"{LIBRARY_STEM}|/(libc|librt|libpthread|ld-musl)[.-][^/]
 # By x86-64's number of each timed wait, the argument that holds its timeout.
 _POINTERS = {23: 4, 35: 0, 128: 2, 202: 3, 230: 2, 270: 4, 271: 2, 441: 3, 449: 3, 455: 4}
 _MILLISECONDS = {7: 2, 232: 3, 281: 3}
+# From <linux/io_uring.h>.
+_RING_ENTER, _HAS_WAIT_ARGUMENTS, _IN_REGISTERED_MEMORY = 426, 1 << 3, 1 << 6
+_TIMEOUT_OPCODES, _ENTRY_BYTES = {11, 15}, 64
+_RING_ENTRIES = re.compile(rb"^(\w+)-(\w+) \S+ 10000000 .*\[io_uring\]$", re.MULTILINE)
 
 
 class UnseenWaits:
@@ -33,6 +40,7 @@ class UnseenWaits:
         self._page, self._own_folders = page, own_folders
         self._places: dict[str, str] = {}  # by a program's name, the file whose code waited
         self._judged: dict[int, set[int]] = {}  # by process, the addresses that it has waited at
+        self._ring_users: set[str] = set()
         if CAN_TRACE:
             threading.Thread(target=self._watch, daemon=True).start()
 
@@ -43,6 +51,12 @@ class UnseenWaits:
             "or use --time real"
             for name, place in self._places.copy().items()
         }
+
+    def ring_warnings(self) -> list[str]:
+        return [
+            f"{name} gave io_uring a timeout, which keeps real time, {IF_IT_MATTERS}"
+            for name in sorted(self._ring_users.copy())
+        ]
 
     def _watch(self) -> None:
         while len(self._places) < _MOST_NAMED:
@@ -66,9 +80,16 @@ class UnseenWaits:
                 yield from ((process, thread) for thread in threads)
 
     def _look_at(self, process: int, thread: str) -> None:
-        address = _timed_wait_at(f"/proc/{process}/task/{thread}/syscall")
+        with open(f"/proc/{process}/task/{thread}/syscall", "rb", buffering=0) as file:
+            words = file.read(256).split()
+        if len(words) != 9:  # it is running, or not in a system call
+            return
+        number, *arguments, _, address = (int(word, 0) for word in words)
+        may_name = number == _RING_ENTER and len(self._ring_users) < _MOST_NAMED
+        if may_name and _uses_ring_timeouts(process, arguments):
+            self._ring_users.add(name_of(process))
         judged = self._judged.get(process, set())
-        if not address or address in judged:
+        if not _has_timeout(number, arguments) or address in judged:
             return
         judged.add(address)
         with open(f"/proc/{process}/status", "rb") as status:
@@ -86,16 +107,21 @@ class UnseenWaits:
             return data.find(b"sanitizer_common") >= 0
 
 
-def _timed_wait_at(path: str) -> int:
-    """The address at which a thread is in a wait with a timeout, or 0."""
-    with open(path, "rb", buffering=0) as file:
-        words = file.read(256).split()
-    if len(words) != 9:  # it is running, or not in a system call
-        return 0
-    number, *arguments, _, address = (int(word, 0) for word in words)
+def _has_timeout(number: int, arguments: list[int]) -> bool:
     if number in _MILLISECONDS:
-        return address if 0 < arguments[_MILLISECONDS[number]] % (1 << 32) < 1 << 31 else 0
-    return address if number in _POINTERS and arguments[_POINTERS[number]] else 0
+        return 0 < arguments[_MILLISECONDS[number]] % (1 << 32) < 1 << 31
+    return number in _POINTERS and arguments[_POINTERS[number]] != 0
+
+
+def _uses_ring_timeouts(process: int, arguments: list[int]) -> bool:
+    """The call has one, or a submission has: those stay in their ring until it comes round."""
+    has_own = arguments[3] & (_HAS_WAIT_ARGUMENTS | _IN_REGISTERED_MEMORY) == _HAS_WAIT_ARGUMENTS
+    if has_own and any(memory_of(process, arguments[4] + 16, 8)):
+        return True
+    with open(f"/proc/{process}/maps", "rb") as maps:
+        rings = [(int(low, 16), int(high, 16)) for low, high in _RING_ENTRIES.findall(maps.read())]
+    opcodes = (memory_of(process, low, high - low)[::_ENTRY_BYTES] for low, high in rings)
+    return any(_TIMEOUT_OPCODES.intersection(used) for used in opcodes)
 
 
 def _file_at(process: int, address: int) -> str | None:

@@ -129,7 +129,7 @@ static size_t count_of(words list)
 /* The next program is off the clock until it says otherwise. */
 #define LEAVING(call)                                                                              \
     ({                                                                                             \
-        release_timer_files();                                                                     \
+        release_timer_files(true);                                                                 \
         set_on_clock(getpid(), false);                                                             \
         int result = call;                                                                         \
         set_on_clock(getpid(), true);                                                              \

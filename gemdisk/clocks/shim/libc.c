@@ -55,14 +55,20 @@ int64_t leading_number(const char *text)
     return number;
 }
 
+void read_text(const char *path, char *text, size_t room)
+{
+    long file = KERNEL(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC), size = 0;
+    if (file >= 0) {
+        size = KERNEL(SYS_read, file, text, room - 1);
+        KERNEL(SYS_close, file);
+    }
+    text[size > 0 ? size : 0] = 0;
+}
+
 int64_t number_in_file(const char *path, const char *label)
 {
-    char text[512] = "";
-    long file = KERNEL(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC);
-    if (file < 0)
-        return -1;
-    KERNEL(SYS_read, file, text, sizeof text - 1);
-    KERNEL(SYS_close, file);
+    char text[512];
+    read_text(path, text, sizeof text);
     const char *line = strstr(text, label);
     return line ? leading_number(line + strlen(label)) : -1;
 }

@@ -3,7 +3,9 @@
 
 #include <linux/futex.h>
 #include <stddef.h>
+#include <stdio.h>
 #include <string.h>
+#include <sys/socket.h>
 
 static void set_name(struct notice *notice, const char *path)
 {
@@ -22,6 +24,30 @@ void post_notice(int64_t cause, const char *path)
         if (!found || (found == cause && !strcmp(notice->name, wanted.name)))
             return;
     }
+}
+
+void post_notice_about(int process, enum cause cause)
+{
+    char path[32], name[17];
+    snprintf(path, sizeof path, "/proc/%d/comm", process);
+    read_text(path, name, sizeof name);
+    name[strcspn(name, "\n")] = 0;
+    post_notice(cause, name);
+}
+
+bool is_socket_timeout(int level, int option)
+{
+    return level == SOL_SOCKET && (option == SO_RCVTIMEO || option == SO_SNDTIMEO);
+}
+
+EXPORT int setsockopt(int file, int level, int option, const void *value, socklen_t size)
+{
+    static atomic_bool has_told;
+    int result = NEXT(setsockopt)(file, level, option, value, size);
+    if (!result && is_socket_timeout(level, option) && shared_page() &&
+        timerisset((const struct timeval *)value) && !atomic_exchange(&has_told, true))
+        post_notice_about(getpid(), SOCKET_TIMEOUT);
+    return result;
 }
 
 /* The entry is a robust futex, which the kernel marks if this thread ends while it holds it. */

@@ -83,7 +83,14 @@ enum reply { WILL_ADOPT = 1, COULD_NOT_ADOPT, FOLLOWED, ADOPTED };
 typedef _Atomic int64_t word;
 
 /* A notice has one of the causes, and after a refusal one of the kinds too. */
-enum cause { TRACING_REFUSED = 1, FILTER_REFUSED, LEAKS_UNCHECKED, CANNOT_DEBUG };
+enum cause {
+    TRACING_REFUSED = 1,
+    FILTER_REFUSED,
+    LEAKS_UNCHECKED,
+    CANNOT_DEBUG,
+    TIMER_LEFT_BEHIND,
+    SOCKET_TIMEOUT,
+};
 enum program_kind { STATIC_PROGRAM = 0x100, GO_PROGRAM = 0x200, MAKES_OWN_CALLS = 0x300 };
 
 struct notice {
@@ -139,6 +146,7 @@ void load_rest_of_c_library(void);
 void call_in_forked_child(void (*handler)(void));
 char **program_arguments(char **given); /* from a constructor's second argument; may be null */
 int64_t leading_number(const char *text);
+void read_text(const char *path, char *text, size_t room); /* empty if it cannot be read */
 int64_t number_in_file(const char *path, const char *label); /* -1 if there is none */
 
 /* symbols.c */
@@ -150,6 +158,8 @@ void redirect_timed_functions(void);
 
 /* notices.c */
 void post_notice(int64_t cause, const char *path);
+void post_notice_about(int process, enum cause cause);
+bool is_socket_timeout(int level, int option);
 struct notice *register_tracer(const char *path); /* NULL if the table is full */
 bool has_other_tracer(void); /* such as a debugger */
 
@@ -176,6 +186,7 @@ int64_t new_tag(clockid_t clock);
 int64_t tag_of(int file);
 bool arm_timer_file(int file, int64_t tag, int64_t span);
 clockid_t clock_of_timer_file(int file, int64_t tag);
+bool is_held_elsewhere(int64_t tag); /* by another process of the run */
 /* A descriptor of the process's for the file with this tag, or -1. */
 int find_timer_file(int process, int64_t tag, int64_t (*tag_in)(int process, int file));
 
@@ -184,7 +195,7 @@ bool needs_launcher(const char *path);
 
 /* timers.c */
 bool take_inherited_alarm(struct itimerval *left);
-void release_timer_files(void);
+void release_timer_files(bool by_exec);
 long call_on_kernel_timer(long number, const long arguments[4]);
 
 /* waiting.c */

@@ -61,3 +61,35 @@ int find_timer_file(int process, int64_t tag, int64_t (*tag_in)(int process, int
     KERNEL(SYS_close, folder);
     return found;
 }
+
+static int64_t tag_in_fdinfo(int process, int file)
+{
+    char path[48], text[512];
+    snprintf(path, sizeof path, "/proc/%d/fdinfo/%d", process, file);
+    read_text(path, text, sizeof text);
+    const char *interval = strstr(text, "it_interval: (");
+    const char *comma = interval ? strchr(interval, ',') : NULL;
+    if (!comma)
+        return NO_TIMER_FILE;
+    uint64_t seconds = leading_number(strchr(interval, '(') + 1);
+    return (int64_t)(seconds * SECOND + leading_number(comma + 1));
+}
+
+static bool other_holds(int64_t process, int64_t tag)
+{
+    return process && process != getpid() && find_timer_file((int)process, tag, tag_in_fdinfo) >= 0;
+}
+
+/* A child that has only just been forked has yet to join. */
+bool is_held_elsewhere(int64_t tag)
+{
+    char children[512];
+    read_text("/proc/thread-self/children", children, sizeof children);
+    for (const char *child = children; child && *child; child = strchr(child + 1, ' '))
+        if (other_holds(leading_number(child), tag))
+            return true;
+    for (int at = 0; at < JOIN_RING; at++)
+        if (other_holds(shared_page()->joined[at], tag))
+            return true;
+    return false;
+}

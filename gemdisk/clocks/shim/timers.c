@@ -7,6 +7,7 @@
 #include <sys/timerfd.h>
 
 #define MOST_TIMERS 1024 /* further ones keep real time */
+#define MOST_SEARCHES 8  /* for a timer file's other holders, each of which takes milliseconds */
 /* An alarm outlives exec and our thread does not, so the kernel's is kept armed, this much late. */
 #define ALARM_MARGIN SECOND
 /* Its interval is this much more than the alarm's own, which tells the next program to adopt it. */
@@ -248,27 +249,37 @@ static void enrol(enum kind kind, intptr_t id, clockid_t clock)
 }
 
 /* A file may outlive our thread, in a child or the next program. It then keeps real time. */
-__attribute__((destructor)) void release_timer_files(void)
+void release_timer_files(bool by_exec)
 {
     if (!keeper_started || keepers_process != getpid())
         return;
     sigset_t mask;
+    int searches = 0;
     lock_table(&mask);
     for (struct timer *timer = timers; timer < timers + timers_used; timer++) {
         if (timer->kind != TIMER_FILE)
             continue;
         int64_t left = timer->deadline - virtual_peek();
         struct itimerspec rest = {to_timespec(timer->period), to_timespec(left > 0 ? left : 1)};
-        if (locate_file(timer))
+        if (locate_file(timer)) {
+            bool stays_open = by_exec && !KERNEL(SYS_fcntl, timer->file, F_GETFD);
+            if (stays_open || (searches++ < MOST_SEARCHES && is_held_elsewhere(timer->id)))
+                post_notice_about(getpid(), TIMER_LEFT_BEHIND);
             KERNEL(SYS_timerfd_settime, timer->file, 0, &rest);
+        }
         *timer = (struct timer){.kind = UNUSED};
     }
     unlock_table(&mask);
 }
 
+__attribute__((destructor)) static void finish(void)
+{
+    release_timer_files(false);
+}
+
 EXPORT void _exit(int status)
 {
-    release_timer_files();
+    finish();
     NEXT(_exit)(status);
     __builtin_unreachable();
 }

@@ -2,7 +2,13 @@
 
 from typing import Final
 
-from gemdisk.clocks.blind_spots import BlindSpot, blind_spot_of, lost_tracer_warning, notice_warning
+from gemdisk.clocks.blind_spots import (
+    BlindSpot,
+    blind_spot_of,
+    is_about_timer,
+    lost_tracer_warning,
+    notice_warning,
+)
 from gemdisk.clocks.stealing import StealingClock
 from gemdisk.clocks.unseen_waits import UnseenWaits
 from gemdisk.core.summary import OutsideWait
@@ -40,8 +46,12 @@ class Newcomers:
         found = {name: spot.warning for name, spot in self._found.items() if spot}
         found = self._unseen_waits.warnings() | found
         page = self._clock.page
+        timers = self._unseen_waits.ring_warnings()
         for notice, name in page.notices():
-            found.setdefault(name, notice_warning(name, notice))
+            if is_about_timer(notice):  # which says nothing of the rest of the program
+                timers.append(notice_warning(name, notice))
+            else:
+                found.setdefault(name, notice_warning(name, notice))
         for name in filter(None, self._clock.waited_for()):
             found.setdefault(
                 name,
@@ -50,7 +60,7 @@ class Newcomers:
             )
         lost = map(lost_tracer_warning, dict.fromkeys(page.lost_tracers()))
         outside = [one for one in self._clock.outside_waits() if one.wait_ns >= _WORTH_TELLING_NS]
-        return [*lost, *found.values(), *map(_outside_warning, outside)]
+        return [*lost, *found.values(), *timers, *map(_outside_warning, outside)]
 
     def _watch(self, process: Process) -> None:
         """An ordinary program outside the run, such as a test's set-up, holds nothing up."""

@@ -187,6 +187,34 @@ def test_a_library_that_waits_by_its_own_calls_is_named(tmp_path):
     assert "system calls of its own, in libown.so" in warning
 
 
+def warnings_about(folder, names, compiler="cc"):
+    """Runs real_timers.c under each name at once. Returns the warnings by the names."""
+    program = build(compiler, HERE / "real_timers.c", folder / "p")
+    with gemdisk.mount(time="steal") as disk:
+        commands = [["env", shutil.copy(program, folder / name)] for name in names]
+        running = [subprocess.Popen(command, env=disk.environment()) for command in commands]
+        statuses = {one.wait(30) for one in running}
+    if 77 in statuses:
+        pytest.skip("needs io_uring")
+    assert statuses == {0}
+    return dict(warning.split(" ", 1) for warning in disk.summary().warnings)
+
+
+def test_a_sockets_timeout_and_a_timer_file_left_behind_are_named(tmp_path):
+    said = warnings_about(tmp_path, ["socket", "forks", "execs", "harmless"])
+    assert said.keys() == {"socket", "forks", "execs"}
+    assert "SO_RCVTIMEO" in said["socket"]
+    assert "armed timer file" in said["forks"] and "armed timer file" in said["execs"]
+
+
+@needs_tracer
+@needs_root  # for Yama again
+def test_io_urings_timeouts_and_a_static_programs_sockets_are_named(tmp_path):
+    said = warnings_about(tmp_path, ["socket", "ring-entry", "ring-call", "harmless"], "cc -static")
+    assert said.keys() == {"socket", "ring-entry", "ring-call"}
+    assert "io_uring" in said["ring-entry"] and "io_uring" in said["ring-call"]
+
+
 def test_thread_sanitizer_sees_what_timed_waits_order(fast_disk, tmp_path):
     assert run_on(fast_disk, build(COMPILERS["gcc-thread"], ORDERED, tmp_path / "p")).stderr == ""
 
@@ -271,4 +299,4 @@ def test_a_program_with_an_older_glibc_is_on_the_clock(fast_disk, tmp_path, root
 def test_the_library_asks_little_of_a_programs_c_library():
     tables = shell(f"readelf --dynamic --dyn-syms --wide {find_library()}")
     assert all(int(minor) <= 28 for minor in re.findall(r"UND \w+@GLIBC_2\.(\d+)", tables))
-    assert re.findall(r"NEEDED.*\[(.*)\]", tables) == ["libc.so.6"]
+    assert set(re.findall(r"NEEDED.*\[(.*)\]", tables)) == {"libc.so.6"}

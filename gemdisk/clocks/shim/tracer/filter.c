@@ -8,6 +8,7 @@
 #include <linux/seccomp.h>
 #include <stddef.h>
 #include <sys/prctl.h>
+#include <sys/socket.h>
 
 #define STEP(code, ...) (struct sock_filter) BPF_STMT(code, __VA_ARGS__)
 #define LOAD(field) STEP(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, field))
@@ -49,6 +50,13 @@ int install_filter(void)
     /* A debugger is bound to fail here, and the user is to learn why. */
     *step++ = SKIP_IF(BPF_JEQ, SYS_ptrace, 0, 1);
     *step++ = STOP;
+    /* The user is also to learn that a socket's timeout keeps real time. */
+    *step++ = SKIP_IF(BPF_JEQ, SYS_setsockopt, 0, 5);
+    *step++ = LOAD_HALF(2, 0);
+    *step++ = SKIP_IF(BPF_JEQ, SO_RCVTIMEO, 1, 0);
+    *step++ = SKIP_IF(BPF_JEQ, SO_SNDTIMEO, 0, 1);
+    *step++ = STOP;
+    *step++ = ALLOW;
     /* A futex that wakes has no timeout, and some callers leave rubbish in its place. */
     *step++ = SKIP_IF(BPF_JEQ, SYS_futex, 0, 6);
     *step++ = LOAD_HALF(1, 0);

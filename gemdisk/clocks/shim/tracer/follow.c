@@ -112,17 +112,6 @@ static void on_exec(struct thread *thread)
     resume(thread);
 }
 
-static void post_notice_about(const struct thread *thread, enum cause cause)
-{
-    char path[32], name[17] = "";
-    snprintf(path, sizeof path, "/proc/%d/comm", thread->process);
-    long file = KERNEL(SYS_openat, AT_FDCWD, path, O_RDONLY);
-    KERNEL(SYS_read, file, name, sizeof name - 1);
-    KERNEL(SYS_close, file);
-    name[strcspn(name, "\n")] = 0;
-    post_notice(cause, name);
-}
-
 static bool answer_question(struct thread *thread, int question)
 {
     if (question == ADOPT_NEXT) {
@@ -131,7 +120,7 @@ static bool answer_question(struct thread *thread, int question)
         answer(thread, thread->adoption_failed ? COULD_NOT_ADOPT : WILL_ADOPT);
     } else if (question == STATE || question == NOTE_UNCHECKED_LEAKS) {
         if (question == NOTE_UNCHECKED_LEAKS)
-            post_notice_about(thread, LEAKS_UNCHECKED);
+            post_notice_about(thread->process, LEAKS_UNCHECKED);
         answer(thread, thread->adopted ? ADOPTED : FOLLOWED);
     } else {
         return false;
@@ -151,7 +140,11 @@ static void on_call(struct thread *thread)
     if (call.orig_rax == SYS_timer_delete && answer_question(thread, (int)call.rdi))
         return;
     if (call.orig_rax == SYS_ptrace)
-        post_notice_about(thread, CANNOT_DEBUG);
+        post_notice_about(thread->process, CANNOT_DEBUG);
+    struct timeval timeout;
+    if (call.orig_rax == SYS_setsockopt && is_socket_timeout((int)call.rsi, (int)call.rdx) &&
+        copy_in(thread->id, call.r10, &timeout, sizeof timeout) && timerisset(&timeout))
+        post_notice_about(thread->process, SOCKET_TIMEOUT);
     if (thread->adopted && begin_sync(thread))
         return;
     bool is_ours = thread->adopted || thread->wants_adoption; /* which may hand over an alarm */
