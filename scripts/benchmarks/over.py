@@ -25,7 +25,7 @@ _BLOCK = bytes(range(256)) * 16
 
 def large_folder(bench: Bench) -> Iterator[Figure]:
     """All the files lie in one folder, which is the worst case for the model of ext4."""
-    need_mounts("cat")
+    need_mounts("cat", "dd")
     count, size = bench.scale(100_000, 3000), bench.scale(20 * 10**9, 10**8)
     _need_room(bench, size)
     empty, full = bench.scratch / "empty", bench.scratch / "full"
@@ -33,10 +33,9 @@ def large_folder(bench: Bench) -> Iterator[Figure]:
         folder.mkdir()
         for number in range(files):
             (folder / str(number)).write_bytes(b"data")
-    with open(full / "large", "wb") as file:
-        os.posix_fallocate(file.fileno(), 0, size)
-        for offset in range(0, size, size // 1000):  # some file systems call the rest a hole
-            os.pwrite(file.fileno(), _BLOCK, offset)
+    # Space that is only allocated would count as a hole, which needs no place on the disk.
+    fill = (f"of={full}/large", "bs=1MB", f"count={size // 10**6}", "conv=fsync", "oflag=nocache")
+    run("dd", "if=/dev/zero", *fill)
     for model, like in _MODELS.items():
         base = ("one file", _seconds_to_run(bench, empty, like))
         name = f"a run that reads one of {count:,} files, {model}"

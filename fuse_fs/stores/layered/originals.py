@@ -111,8 +111,10 @@ class Originals:
             with os.scandir(fd) as found:
                 for entry in found:
                     inode = unique_inode(self._device, device, entry.inode())
-                    with suppress(FileNotFoundError):
+                    try:  # noqa: SIM105 (`suppress` would add half to a large folder's time)
                         listed.append((os.fsencode(entry.name), inode, type_of(entry)))
+                    except FileNotFoundError:
+                        pass
         finally:
             os.close(fd)
         return listed

@@ -1,7 +1,6 @@
 """`--over`, with a namespace and without one."""
 
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -212,7 +211,7 @@ def test_the_fixture_shows_a_folder_at_its_own_path(slow_disk):
     assert slow_disk.summary().mounts["session"].total.bytes >= copy.stat().st_size
 
 
-def test_a_huge_folder_is_not_looked_through_and_reads_are_charged_as_in_a_small_one(data):
+def test_a_folder_that_is_entered_in_batches_is_whole_and_its_listing_is_charged(data):
     for number in range(6000):
         os.close(os.open(f"tmp/{number}", os.O_CREAT))
     shell("echo x > tmp/17; echo y > tmp/5017; ln tmp/17 tmp/twin")
@@ -221,9 +220,10 @@ def test_a_huge_folder_is_not_looked_through_and_reads_are_charged_as_in_a_small
         assert (folder / "17").read_text() + (folder / "5017").read_text() == "x\ny\n"
         before = disk.summary().total.bytes
         assert len(os.listdir(folder)) == 6001
-        assert disk.summary().total.bytes - before >= 6000 * 12 - before  # an entry's bytes
+        assert disk.summary().total.bytes - before >= 6000 * 12  # an entry's bytes
         assert (folder / "twin").read_text() == "x\n"
-        shutil.move(folder / "4000", folder / "1")
+        (folder / "5017").replace(folder / "3000")
+        assert (folder / "3000").read_text() == "y\n"
 
 
 @pytest.mark.parametrize(
