@@ -28,29 +28,31 @@ class _Status(NamedTuple):
 
 
 class Members:
-    def __init__(self, session: Session, supervisor: int, started: int) -> None:
+    def __init__(self, session: Session, supervisor: int) -> None:
         """`supervisor` is the process that starts the commands, and adopts their orphans."""
         self._supervisor = supervisor
-        self._supervisor_started = started
+        self._roll = Path(session.supervisor_file)  # which lists it, and then each command
         digest = hashlib.blake2s(os.fsencode(session.run_folder), digest_size=7).digest()
         self._mark = 1 << 56 | int.from_bytes(digest)
 
     @classmethod
     def enrol(cls, session: Session) -> None:
         """Make this process the session's supervisor, for whoever comes to release it."""
-        Path(session.supervisor_file).write_text(f"{os.getpid()} {_started(os.getpid())}")
+        Path(session.supervisor_file).write_text(_identity(os.getpid()) + "\n")
 
     @classmethod
     def of(cls, session: Session) -> "Members | None":
         """None unless the session's mount lies on a folder of the user's."""
         try:
-            supervisor, started = map(int, Path(session.supervisor_file).read_text().split())
+            supervisor = int(Path(session.supervisor_file).read_text().partition(" ")[0])
         except (OSError, ValueError):
             return None
-        return cls(session, supervisor, started)
+        return cls(session, supervisor)
 
     def join(self) -> None:
-        """A command runs this first."""
+        """A command runs this first. It is listed too, since `runuser` loses its own mark."""
+        with self._roll.open("a") as roll:
+            roll.write(_identity(os.getpid()) + "\n")
         resource.setrlimit(_RLIMIT_LOCKS, (self._mark, resource.getrlimit(_RLIMIT_LOCKS)[1]))
 
     def may_write(self, thread: int) -> bool:
@@ -85,14 +87,16 @@ class Members:
             if self._is_marked(status.pid):
                 return True
             parent = _status(status.parent)
-            if parent and parent.pid == self._supervisor:  # a server that runuser has left behind
-                return status.user != parent.user and self._is_supervised()
+            if parent and parent.pid == self._supervisor:
+                is_adopted = status.user != parent.user  # a server that `runuser` has left behind
+                return self._is_listed(parent.pid if is_adopted else status.pid)
             status = parent
         return False
 
-    def _is_supervised(self) -> bool:
-        """A dead supervisor's number may have gone to a stranger."""
-        return _started(self._supervisor) == self._supervisor_started
+    def _is_listed(self, pid: int) -> bool:
+        with suppress(OSError):
+            return _identity(pid) in self._roll.read_text().splitlines()
+        return False
 
     def _is_marked(self, thread: int) -> bool:
         with suppress(OSError):
@@ -115,10 +119,10 @@ def name_of(thread: int) -> str:
     return status.name if (status := _status(thread)) else "a program"
 
 
-def _started(pid: int) -> int:
-    with suppress(OSError):
-        return int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[19])
-    return -1
+def _identity(pid: int) -> str:
+    """With the time of its start, since a dead process's number may go to a stranger."""
+    started = int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[19])
+    return f"{pid} {started}"
 
 
 def _status(thread: int) -> _Status | None:

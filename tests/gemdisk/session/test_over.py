@@ -162,6 +162,11 @@ def test_without_a_namespace_outsiders_read_but_cannot_write(cli, data, waiting_
     assert not (client.returncode or is_running(writer) or is_mounted(data))
 
 
+def test_a_command_that_resets_its_limits_as_a_login_does_is_still_part_of_the_run(cli, data):
+    script = "ulimit -x unlimited; sh -c 'echo new >> a'; cat a"
+    assert cli("run", *IN_PLACE, "--over", ".", "bash", "-ec", script).stdout == "old\nnew\n"
+
+
 @needs_root
 def test_hidden_things_are_named_and_what_lay_beneath_stays_mounted(data):
     """libfuse unmounts by path, even if its own mount was detached while somebody held it."""
