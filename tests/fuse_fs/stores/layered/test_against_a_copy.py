@@ -79,12 +79,12 @@ class LayerAndCopy(plain.BothSides):
 def test_a_layer_behaves_as_a_copy_and_leaves_the_folder_alone(mount, tmp_path, options):
     (tmp_path / "real").mkdir()
     disk = mount(over=tmp_path / "real", **options)
+    free_at_first = os.statvfs(disk.path).f_bfree  # under ext4 the root folder has a block
     run_state_machine_as_test(
         lambda: LayerAndCopy(disk, tmp_path / "real", tmp_path),
         settings=settings(max_examples=EXAMPLES, stateful_step_count=50),
     )
-    figures = os.statvfs(disk.path)
-    assert figures.f_bfree == figures.f_blocks
+    assert os.statvfs(disk.path).f_bfree == free_at_first
     assert disk.ask("warnings") == []
 
 
