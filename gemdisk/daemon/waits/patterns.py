@@ -12,7 +12,7 @@ _TEMPORARY: Final = re.compile(r"(?i)(te?mp(?:[._-][a-z]+[._-]|[._-])?)\w{6,}")
 # mkstemp's six characters nearly always have a capital after their first.
 _RANDOM: Final = re.compile(r"(?<=.)(?=[A-Za-z0-9]{1,5}[A-Z])[A-Za-z0-9]{6}(?=\.\w+$|$)")
 _LONG_NUMBER: Final = re.compile(r"(?<![A-Za-z])[0-9A-F]{8,}")
-_NUMBER: Final = re.compile(r"(?i)(?<![a-z])(?=[a-f]*\d)[0-9a-f]+(?![a-z])|\d+")
+_NUMBER: Final = re.compile(r"(?i)(?<![a-z])(?=[a-f]*\d)[0-9a-f]+(?![a-z])|\d+|^[a-f]{2}$")
 _STARS: Final = re.compile(r"\*(?:[-_.]?\*)+")
 
 

@@ -13,7 +13,9 @@ from gemdisk.daemon.processes import Process
 
 _LONGEST: Final = 60
 # After its role, a title may say whom the process serves and what it is doing just now.
-_PASSING: Final = re.compile(r" +(\[|\(|\S*\d|[A-Z]{2}|idle\b|waiting\b|recovering\b).*", re.DOTALL)
+_PASSING: Final = re.compile(
+    r" +(\[|\(|\d|\S*[:(]\d|[A-Z]{2}|idle\b|waiting\b|recovering\b|performing\b).*", re.DOTALL
+)
 
 
 def role_in(command_line: bytes) -> str:
