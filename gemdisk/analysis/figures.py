@@ -1,6 +1,6 @@
 """The figures by the names that users give them, with how each is written and read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -46,6 +46,11 @@ COUNT = Unit(lambda value: f"{value:,.0f}", _parse_count)
 NUMBER = Unit(lambda value: f"{value:,.0f}" if value >= 100 else f"{value:.3g}", _parse_count)
 FRACTION = Unit(_show_fraction, parse_percent, is_fraction=True)
 INDEX = Unit("{:.3f}".format, parse_percent)
+_ANY_NUMBER = Unit(
+    lambda value: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}",
+    _parse_count,
+)
+_OWN = "metrics"
 
 
 @dataclass(frozen=True)
@@ -57,20 +62,29 @@ class Figure:
     scope: Literal["any", "application", "run"] = "any"
     needs: str = "the application in both the first run and a later one"
 
+    @property
+    def is_of_command(self) -> bool:
+        """Such a figure holds even for a run that made no request."""
+        return self.field in ("elapsed_ns", _OWN)
+
     def of(self, metrics: Metrics) -> float | None:
+        if self.field == _OWN:
+            return (metrics.metrics or {}).get(self.name)
         value: float | None = getattr(metrics, self.field)
         return value
 
     def show(self, metrics: Metrics) -> str:
         value = self.of(metrics)
-        undefined = self.field.endswith("_ns") and not metrics.requests
+        undefined = self.field.endswith("_ns") and not (metrics.requests or self.is_of_command)
         return "-" if value is None or undefined else self.unit.show(value)
 
 
+_A_COMMAND = "a COMMAND to run"
 _RIVALS = "applications that compete"
 FIGURES = {
     figure.name: figure
     for figure in (
+        Figure("elapsed", "elapsed_ns", DURATION, scope="run", needs=_A_COMMAND),
         Figure("throughput", "bytes_per_second", RATE, "higher"),
         Figure("iops", "iops", NUMBER, "higher"),
         Figure("requests", "requests", COUNT, ""),
@@ -100,6 +114,15 @@ FIGURES = {
         Figure("lateness", "late_p99_ns", DURATION, "", "run", "a live trace"),
     )
 }
+
+
+def figure_named(name: str) -> Figure:
+    """Any name that is not one of ours is that of a figure from a command's own output."""
+    return FIGURES.get(name) or Figure(name, _OWN, _ANY_NUMBER, "", "run", _A_COMMAND)
+
+
+def own_names(totals: Iterable[Metrics]) -> list[str]:
+    return list(dict.fromkeys(name for total in totals for name in total.metrics or ()))
 
 
 def format_change(value: float, base: float) -> str:

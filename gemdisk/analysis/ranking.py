@@ -43,4 +43,4 @@ def rank(figure: Figure, group: Sequence[Metrics]) -> Ranking:
 
 
 def value_of(figure: Figure, metrics: Metrics) -> float | None:
-    return figure.of(metrics) if metrics.requests else None
+    return figure.of(metrics) if metrics.requests or figure.is_of_command else None

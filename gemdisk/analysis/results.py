@@ -48,6 +48,9 @@ class Metrics(Figures):
     late_p50_ns: int | None = None
     late_p99_ns: int | None = None
     late_max_ns: int | None = None
+    # Of a command that was run for the comparison, on its main disk.
+    elapsed_ns: int | None = None
+    metrics: dict[str, float] | None = None  # from its own output, by the names of --metric
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from gemdisk.analysis.comparison import busiest, by_disk, key_of
-from gemdisk.analysis.figures import FIGURES, INDEX, Figure, format_change
+from gemdisk.analysis.figures import INDEX, Figure, figure_named, format_change, own_names
 from gemdisk.analysis.ranking import rank, value_of
 from gemdisk.analysis.results import Comparison, Metrics, Run
 from gemdisk.analysis.trace import Key
@@ -64,6 +64,7 @@ def verdict_table(comparison: Comparison, *, brief: bool = False) -> Table:
     if not brief:
         names = [*names[:4], "p99.9", "max", "jain", "gini", "lag-time", "deadlines", "duration"]
     names = [name for name in names if is_worth_judging(name, comparison.runs)]
+    names = ["elapsed", *own_names(run.total for run in comparison.runs), *names]
     totals = [[(run, run.total) for run in one.runs] for one in by_disk(comparison).values()]
     return _table("Verdict", names, totals, by_application=False)
 
@@ -163,9 +164,9 @@ def _table(
 ) -> Table:
     """Columns with no figure in them are left out."""
     figures = [
-        FIGURES[name]
-        for name in names
-        if any(FIGURES[name].of(metrics) is not None for group in groups for _, metrics in group)
+        figure
+        for figure in map(figure_named, names)
+        if any(figure.of(metrics) is not None for group in groups for _, metrics in group)
     ]
     rows = []
     for group in groups:

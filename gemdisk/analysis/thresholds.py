@@ -2,11 +2,11 @@
 
 import operator
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from gemdisk.analysis.comparison import by_disk, key_of
-from gemdisk.analysis.figures import FIGURES, Figure, format_change, parse_percent
+from gemdisk.analysis.figures import FIGURES, Figure, figure_named, format_change, parse_percent
 from gemdisk.analysis.results import Comparison, Metrics, Run
 from gemdisk.errors import GemdiskError, suggest
 
@@ -40,7 +40,9 @@ class Failure:
     message: str
 
 
-def parse_threshold(text: str) -> Threshold:
+def parse_threshold(text: str, own_names: Iterable[str] = ()) -> Threshold:
+    """`own_names` are those of the figures that are taken from a command's output."""
+    known = FIGURES | {name.lower(): figure_named(name) for name in own_names}
     where = f"--fail-if {text}"
     match = _CONDITION.fullmatch(text.strip()) if len(text) <= 1000 else None
     if not match:
@@ -49,9 +51,9 @@ def parse_threshold(text: str) -> Threshold:
             "such as 'p99>+10%' or 'db:iops<200'"
         )
     app, name, value = match[1], match[2].strip().lower(), match[4].strip()
-    if name not in FIGURES:
-        raise GemdiskError(f"{where}: unknown figure {name!r}; {suggest(name, FIGURES)}")
-    figure = FIGURES[name]
+    if name not in known:
+        raise GemdiskError(f"{where}: unknown figure {name!r}; {suggest(name, known)}")
+    figure = known[name]
     if app is None and figure.scope == "application":
         raise GemdiskError(f"{where}: name an application, as in 'db:{text}' or '*:{text}'")
     if app is not None and figure.scope == "run":
@@ -96,7 +98,7 @@ def _outcomes(comparison: Comparison, threshold: Threshold) -> Iterator[Failure 
     before = {key_of(app): figure.of(app) for app in _chosen(baseline, threshold)}
     expected = any(_chosen(run, threshold) for run in comparison.runs)
     for run in comparison.runs[1:] if threshold.change else comparison.runs:
-        chosen = [app for app in _chosen(run, threshold) if app.requests]
+        chosen = [app for app in _chosen(run, threshold) if app.requests or figure.is_of_command]
         if not chosen and expected:  # a run that did nothing must not pass for a fast one
             who = "it" if threshold.app in (None, _EACH) else threshold.app
             message = f"{run.label}: {who} completed no requests"

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gemdisk.analysis.comparison import by_disk, key_of
-from gemdisk.analysis.figures import FIGURES, Figure
+from gemdisk.analysis.figures import FIGURES, Figure, figure_named, own_names
 from gemdisk.analysis.names import is_kernel_thread, short_labels
 from gemdisk.analysis.ranking import TIE, rank, value_of
 from gemdisk.analysis.results import Comparison, Metrics, Run
@@ -53,19 +53,27 @@ def findings(comparison: Comparison) -> list[Finding]:
 
 def _spread(metrics: Metrics, others: Sequence[Metrics]) -> Metrics:
     spread = {}
-    for name, figure in FIGURES.items():
+    for figure in (*FIGURES.values(), *_own_figures([metrics])):
         each = [value_of(figure, one) for one in (metrics, *others)]
         known = [value for value in each if value is not None]
         if figure.better and len(known) > 1:
-            spread[name] = max(known) - min(known)
+            spread[figure.name] = max(known) - min(known)
     return replace(metrics, spread=spread or None)
 
 
+def _own_figures(totals: Sequence[Metrics]) -> list[Figure]:
+    """Nothing tells whether more is better, so the opening lines only say who has the most."""
+    return [replace(figure_named(name), better="higher") for name in own_names(totals)]
+
+
 def _findings_among(runs: Sequence[Run]) -> list[Finding]:
-    found = []
+    totals = [(run, run.total) for run in runs]
+    found = [_find_winner("Least elapsed time", FIGURES["elapsed"], totals)]
+    for figure in _own_figures([run.total for run in runs]):
+        found.append(_find_winner(f"Highest {figure.name}", figure, totals))
     for name, heading in _QUESTIONS:
         if is_worth_judging(name, runs):
-            found.append(_find_winner(heading, FIGURES[name], [(run, run.total) for run in runs]))
+            found.append(_find_winner(heading, FIGURES[name], totals))
         if name == _TAIL:
             groups = _by_program(runs)
             short = short_labels(list(groups))

@@ -11,18 +11,21 @@ import click
 from click.core import ParameterSource
 
 from gemdisk.analysis.comparison import side_by_side
+from gemdisk.analysis.figures import FIGURES
 from gemdisk.analysis.results import Comparison, Run
 from gemdisk.analysis.thresholds import Threshold, check, parse_threshold, require_runs
 from gemdisk.analysis.verdict import with_spread
 from gemdisk.cli.live.options import live_options
+from gemdisk.cli.live.profile import metric_option
 from gemdisk.cli.offline.compare.reading import Window, measure_file, measure_files, warned
-from gemdisk.cli.offline.compare.running import plan_runs, run_each
+from gemdisk.cli.offline.compare.running import Traced, plan_runs, run_each
 from gemdisk.cli.offline.compare.text import print_comparison, print_failures
 from gemdisk.cli.offline.simulate import input_options
 from gemdisk.cli.options import engine_options, force_option, json_option, like_options
 from gemdisk.cli.output import print_json, say
 from gemdisk.core.units import parse_duration
 from gemdisk.errors import GemdiskError
+from gemdisk.profiling.metrics import parse_metrics
 from gemdisk.report.building import ReportBuilder
 
 THRESHOLD_STATUS = 3
@@ -64,6 +67,7 @@ class _Compare(click.Command):
     help=f"Exit with status {THRESHOLD_STATUS} if, say, 'p99>+10%' from the first run, "
     "or 'db:iops<200'. Repeatable.",
 )
+@metric_option
 @click.option("--from", "start", metavar="TIME", help="Count only what completes after this time.")
 @click.option("--to", "end", metavar="TIME", help="Count only what completes by this time.")
 @click.option("--keep", metavar="DIR", help="Keep each run's trace in this folder.")
@@ -103,7 +107,10 @@ def command(
     plan = plan_runs(schedulers, disks) if will_run else []
     specs = [" ".join(changes.values()) for changes in plan] if will_run else None
     count = len(arguments if specs is None else specs)
-    thresholds = [parse_threshold(text) for text in conditions]
+    metrics = parse_metrics(options["metrics"])
+    for name in FIGURES.keys() & map(str.lower, metrics):
+        raise GemdiskError(f"--metric {name}: that is a figure of the disk's; try my_{name}")
+    thresholds = [parse_threshold(text, metrics) for text in conditions]
     require_runs(thresholds, count)
     window = _window(start, end)
     inputs = [*arguments, options["disk"] or "", *(v for one in plan for v in one.values())]
@@ -112,13 +119,13 @@ def command(
     if specs is None:
         runs = measure_files(arguments, window, options["weights"], report)
     else:
-        with closing(run_each(plan, arguments, options, is_live, force)) as traces:
+        with closing(run_each(plan, arguments, options, is_live, force, metrics)) as traces:
             runs = _measure_runs(traces, specs, window, report, options["keep"])
     _conclude(side_by_side(runs, specs), thresholds, report, as_json)
 
 
 def _measure_runs(
-    traces: Iterable[tuple[str, list[str]]],
+    traces: Iterable[Traced],
     specs: Sequence[str],
     window: Window,
     report: ReportBuilder | None,
@@ -126,10 +133,13 @@ def _measure_runs(
 ) -> list[list[Run]]:
     """`traces` has one for each spec, and then as many again for each further seed."""
     measured: list[list[Run]] = []
-    for (path, warnings), spec in zip(traces, cycle(specs)):
+    for (path, warnings, sample), spec in zip(traces, cycle(specs)):
         is_first = len(measured) < len(specs)
         name = f"the run under {spec}"
         each = measure_file(path, window, {}, report if is_first else None, name)
+        if sample:
+            total = replace(each[0].total, elapsed_ns=sample.elapsed_ns, metrics=sample.metrics)
+            each[0] = replace(each[0], total=total)
         if is_first:
             warned(each)
             each[0].warnings.extend(warnings)  # they are on stderr already
@@ -179,6 +189,7 @@ def _check_form(ctx: click.Context, arguments: Sequence[str], runs: bool, is_liv
         unfit = _names(engine_options, input_options, live_options) - {"weights"} | {
             "keep",
             "seeds",
+            "metrics",
         }
         use = "for running with --schedulers or --disks; a trace has already run"
         if not arguments:
@@ -188,7 +199,7 @@ def _check_form(ctx: click.Context, arguments: Sequence[str], runs: bool, is_liv
         if not 0 < len(arguments) == ctx.meta[_AFTER_DASHES]:
             ctx.fail("give either an INPUT, or -- and then a COMMAND")
     else:
-        unfit = _names(live_options) - _names(like_options)
+        unfit = _names(live_options, metric_option) - _names(like_options)
         use = "for a COMMAND, which goes after --"
         if len(arguments) != 1:
             ctx.fail("give one INPUT to simulate, or -- and then a COMMAND to run")

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Collection, Generator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from gemdisk.cli.live.options import say_opening_line
 from gemdisk.cli.offline.simulate import take_input
@@ -25,13 +25,23 @@ from gemdisk.options.disks import split_disk_list
 from gemdisk.options.live import LiveSettings, live_settings
 from gemdisk.options.scheduling import split_scheduler_list
 from gemdisk.options.settings import Settings
-from gemdisk.session.running import run_command
+from gemdisk.profiling.measuring import measure
+from gemdisk.profiling.metrics import Metrics
+from gemdisk.profiling.results import Sample
+from gemdisk.profiling.streams import Input
 from gemdisk.simulation.runner import run_simulation
 
 _USUAL_SEEDS = 3
 _TOO_LONG_TO_REPEAT = 1_000_000  # requests, in all the runs together
 
-Runner = Callable[[Settings, str, str], Summary]  # given its label and the path of its trace
+# It is given the run's label and the path of its trace. Only a command gives a sample.
+Runner = Callable[[Settings, str, str], tuple[Summary, Sample | None]]
+
+
+class Traced(NamedTuple):
+    path: str
+    warnings: list[str]
+    sample: Sample | None
 
 
 def plan_runs(schedulers: str | None, disks: str | None) -> list[dict[str, Any]]:
@@ -54,8 +64,9 @@ def run_each(
     options: dict[str, Any],
     is_live: bool,
     force: bool,
-) -> Generator[tuple[str, list[str]], None, None]:
-    """Yield each run's trace with its warnings, and then each again for every further seed.
+    metrics: Metrics,
+) -> Generator[Traced, None, None]:
+    """Yield each run's trace, and then each again for every further seed.
 
     One that is not to be kept lasts until the next is asked for.
     """
@@ -65,7 +76,7 @@ def run_each(
         live = live_settings(as_arguments(options)) if is_live else None
         scratch = _scratch_folder(stack, outside=live.covered_folders.values() if live else ())
         if live:
-            settings, run = _live_runner(arguments, live, force)
+            settings, run = _live_runner(arguments, live, metrics, Input(stack, True), force)
         else:
             settings, run = _simulator(arguments[0], options, stack, scratch, force)
         each = [replace(settings, **changes) for changes in plan]
@@ -79,7 +90,7 @@ def run_each(
 
         warned, requests = set(), 0
         for one, label, path in zip(each, specs, paths, strict=True):
-            summary = run(one, label, path)
+            summary, sample = run(one, label, path)
             requests += summary.total.requests
             credits = [f"{label}: {line}" for line in credit_lines(summary)]
             for line in credits:
@@ -89,7 +100,7 @@ def run_each(
                 if is_live or warning not in warned:
                     warn(warning)
                     warned.add(warning)
-            yield path, credits + warnings
+            yield Traced(path, credits + warnings, sample)
             if not keep:
                 os.unlink(path)
 
@@ -98,8 +109,8 @@ def run_each(
         for further in range(1, options["seeds"] or usual):
             for one, label in zip(each, specs, strict=True):
                 seed = one.seed + further
-                run(replace(one, seed=seed), f"{label}, seed {seed}", path)
-                yield path, []
+                _, sample = run(replace(one, seed=seed), f"{label}, seed {seed}", path)
+                yield Traced(path, [], sample)
                 os.unlink(path)
 
 
@@ -117,22 +128,24 @@ def _simulator(
 ) -> tuple[Settings, Runner]:
     loaded = stack.enter_context(take_input(_readable_again(path, scratch), options))
 
-    def run(settings: Settings, label: str, trace: str) -> Summary:
+    def run(settings: Settings, label: str, trace: str) -> tuple[Summary, None]:
         with progress(f"Simulating under {label}") as advance:
-            return run_simulation(loaded, settings, trace=trace, force=force, progress=advance)
+            summary = run_simulation(loaded, settings, trace=trace, force=force, progress=advance)
+        return summary, None
 
     return loaded.defaults().updated(as_arguments(options)), run
 
 
 def _live_runner(
-    command: Sequence[str], live: LiveSettings, force: bool
+    command: Sequence[str], live: LiveSettings, metrics: Metrics, stdin: Input, force: bool
 ) -> tuple[Settings, Runner]:
     say_opening_line(live)
 
-    def run(settings: Settings, label: str, trace: str) -> Summary:
+    def run(settings: Settings, label: str, trace: str) -> tuple[Summary, Sample]:
         say(f"Running under {label}", stderr=True)
         one = replace(live, settings=settings, trace=os.path.abspath(trace), force=force)
-        status, summary = run_command(command, one, stdout_to_stderr=True)
+        measured = measure(command, one, stdin, hears_calls=False, reads_output=bool(metrics))
+        status, summary = measured.status, measured.summary
         if status:
             for warning in summary.warnings:
                 warn(warning)
@@ -142,7 +155,7 @@ def _live_runner(
                 stderr=True,
             )
             sys.exit(status)
-        return summary
+        return summary, measured.sample(metrics)
 
     return live.settings, run
 

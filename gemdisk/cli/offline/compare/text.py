@@ -1,7 +1,5 @@
 """A comparison as text for 80 columns: the verdict, then each application."""
 
-import re
-import textwrap
 from collections.abc import Sequence
 
 from rich.text import Text
@@ -12,13 +10,12 @@ from gemdisk.analysis.results import Comparison
 from gemdisk.analysis.thresholds import Failure
 from gemdisk.analysis.trace import Key
 from gemdisk.cli.output import build_table, console, say, show_table
+from gemdisk.cli.paragraphs import print_paragraph
 from gemdisk.core.wording import LONGEST_NAME, shortened
 from gemdisk.errors import printable
 
-_WIDTH = 80
 _MOST_ROWS = 24
 _MOST_FAILURES = 20
-_BEFORE_UNIT = re.compile(r"(?<=\d) (?=[nµm]?s\b|[kMGT]?B\b)")
 
 
 def print_comparison(comparison: Comparison) -> None:
@@ -27,15 +24,15 @@ def print_comparison(comparison: Comparison) -> None:
     findings = verdict.findings(comparison)
     indent = max((len(heading) + 2 for heading, _, _ in findings), default=0)
     for heading, winner, detail in findings:
-        _paragraph(f"{heading + ':':{indent}}{winner} ({detail})", indent)
+        print_paragraph(f"{heading + ':':{indent}}{winner} ({detail})", indent)
     if findings:
         say("")
     _print_table(tables.verdict_table(comparison, brief=True), short)
     for label, name in short.items():
         if name != label:
-            _paragraph(f"{name} is {label}")
+            print_paragraph(f"{name} is {label}")
     for remark in tables.remarks(comparison):
-        _paragraph(remark)
+        print_paragraph(remark)
 
     featured: list[Key] = []
     for run in runs:
@@ -67,17 +64,10 @@ def _print_table(table: tables.Table, short: dict[str, str]) -> None:
         built.add_row(*lead[-len(names) :], *cells)
     show_table(built)
     for note in table.notes:
-        _paragraph(note)
+        print_paragraph(note)
 
 
 def _short(label: str, number: int) -> str:
     if len(label) <= LONGEST_NAME:
         return label
     return shortened(f"{label.partition(':')[0]}[{number}]", f"[{number}]")
-
-
-def _paragraph(text: str, indent: int = 2) -> None:
-    joined = _BEFORE_UNIT.sub("\0", printable(text))  # a figure and its unit stay on one line
-    margin = " " * indent
-    for line in textwrap.wrap(joined, _WIDTH, subsequent_indent=margin, break_on_hyphens=False):
-        say(line.replace("\0", " "))
