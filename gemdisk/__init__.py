@@ -11,11 +11,21 @@ if TYPE_CHECKING:
     from gemdisk.analysis import compare
     from gemdisk.core.summary import Summary
     from gemdisk.errors import GemdiskError
+    from gemdisk.profiling.api import profile
     from gemdisk.session.handle import LiveDisk, attach, mount
     from gemdisk.simulation import simulate
 
 __version__ = "0.1.0"
-__all__ = ["GemdiskError", "LiveDisk", "Summary", "attach", "compare", "mount", "simulate"]
+__all__ = [
+    "GemdiskError",
+    "LiveDisk",
+    "Summary",
+    "attach",
+    "compare",
+    "mount",
+    "profile",
+    "simulate",
+]
 
 # Loaded on first use, so that the command line starts quickly.
 _HOMES = {
@@ -25,6 +35,7 @@ _HOMES = {
     "attach": "gemdisk.session.handle",
     "compare": "gemdisk.analysis",
     "mount": "gemdisk.session.handle",
+    "profile": "gemdisk.profiling.api",
     "simulate": "gemdisk.simulation",
 }
 

@@ -13,6 +13,7 @@ from gemdisk.errors import GemdiskError, printable, suggest
 # Each command's module, and its summary. Listing them here keeps --help from loading them.
 _GROUPS = {
     "Everyday": {
+        "profile": ("live.profile", "Say how long a command takes on a disk, and why"),
         "run": ("live.run", "Run a command on an emulated disk"),
         "compare": ("offline.compare", "Compare disks, schedulers or traces"),
         "crash": ("live.crash", "Check whether a program's files survive a power cut"),

@@ -20,6 +20,7 @@ DEFAULT_TOPICS = (
 LONG_TOPICS = (
     "devices",
     "cloud",
+    "profiles",
     "published",
     "ext4",
     "runtimes",
