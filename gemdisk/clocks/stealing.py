@@ -16,7 +16,16 @@ from typing import Final
 
 from gemdisk.clocks.activity import is_runnable
 from gemdisk.clocks.real import RealClock
-from gemdisk.clocks.shared_page import CEILING, FLOOR, INSIDE, ISSUED, OFFSET, SEEN, SharedPage
+from gemdisk.clocks.shared_page import (
+    AWAITS_ANSWER,
+    CEILING,
+    FLOOR,
+    INSIDE,
+    ISSUED,
+    OFFSET,
+    SEEN,
+    SharedPage,
+)
 from schedulers.base import NEVER
 
 # A thread restarts the clock when it leaves its I/O call. After this we look whether it stays in.
@@ -93,6 +102,7 @@ class StealingClock(RealClock):
         words, slot = self._words, self.page.slot_of(thread)
         if slot and words[slot + INSIDE]:
             hold_ns = _LONGEST_HOLD_NS
+            words[slot + AWAITS_ANSWER] = 0
             self._awaited = self._holding_for = thread
             self._look_at_ns = monotonic_ns() + _LOOK_AFTER_NS
         elif not thread or (slot and words[slot + ISSUED]):

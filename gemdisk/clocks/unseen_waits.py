@@ -18,7 +18,7 @@ from gemdisk.clocks.activity import name_of
 from gemdisk.clocks.awaited_files import memory_of
 from gemdisk.clocks.blind_spots import IF_IT_MATTERS
 from gemdisk.clocks.preload import CAN_TRACE, LIBRARY_STEM
-from gemdisk.clocks.shared_page import SharedPage
+from gemdisk.clocks.shared_page import DEADLINE, SharedPage
 
 _PAUSE_S = 0.2
 _THREADS_A_ROUND = 64
@@ -80,6 +80,9 @@ class UnseenWaits:
                 yield from ((process, thread) for thread in threads)
 
     def _look_at(self, process: int, thread: str) -> None:
+        slot = self._page.slot_of(int(thread))
+        if slot and self._page.words[slot + DEADLINE]:  # the library has made this wait
+            return
         with open(f"/proc/{process}/task/{thread}/syscall", "rb", buffering=0) as file:
             words = file.read(256).split()
         if len(words) != 9:  # it is running, or not in a system call

@@ -108,7 +108,8 @@ struct slot {
     word inside;   /* it is within an I/O call, and will restart the clock on leaving */
     word wake_state;
     word has_left; /* in a first thread's: the process now runs a program that keeps real time */
-    word padding[2];
+    word awaits_answer; /* the daemon's: `issued` of a call seen blocked on it, until it answers */
+    word padding;
 };
 
 /* Virtual time is max(seen, floor, min(ceiling, CLOCK_MONOTONIC + offset)). Every reading raises

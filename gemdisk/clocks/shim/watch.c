@@ -17,8 +17,9 @@
 #define NAP (SECOND / 50000) /* between looks, where spinning would keep a program from a core */
 #define LOAD_HOLDS (SECOND / 5000)
 #define LONGEST_CALL (SECOND / 50) /* the daemon's signal handlers wait until we return */
-/* In a run of more threads than this, one that was seen in a plain sleep is taken to stay in it
- * until a signal is counted. Some signals are not, so all are looked at after so much time. */
+/* In a run of more threads than this, one that was seen in a plain sleep, or waiting for our
+ * answer, is taken to stay so until that ends or a signal is counted. Some signals are not, so all
+ * are looked at after so much time. */
 #define FEW_THREADS 16
 #define LONGEST_TRUST (SECOND / 20)
 /* An inspection costs as much as ten jumps, so this much may be skipped between two: where it
@@ -96,6 +97,7 @@ EXPORT int gemdisk_layout(const char *name)
         FIELD(page, joins), FIELD(page, joined), FIELD(page, notices), FIELD(page, tracers),
         FIELD(page, slots), SIZE(notice), FIELD(notice, name),
         SIZE(slot), FIELD(slot, issued), FIELD(slot, inside), FIELD(slot, has_left),
+        FIELD(slot, awaits_answer), FIELD(slot, deadline),
         SIZE(watched_thread), FIELD(watched_thread, id), FIELD(watched_thread, process),
         FIELD(watched_thread, status_file), FIELD(watched_thread, wchan_file),
         SIZE(watched_process), FIELD(watched_process, id), FIELD(watched_process, thread_count),
@@ -163,9 +165,8 @@ static char state_letter(const struct watched_thread *thread)
 /* `place` is the kernel's function in which it sleeps. A name missing here costs only time. */
 static bool may_await_file(const char *place)
 {
-    static const char *const others[] = {"futex",   "nanosleep",    "request_wait", "fuse_",
-                                         "do_wait", "sigtimedwait", "sigsuspend",   "pause",
-                                         "folio_",  "ptrace_stop",  "rwsem_"};
+    static const char *const others[] = {"futex", "nanosleep", "fuse_",  "do_wait", "sigtimedwait",
+                                         "pause", "sigsuspend", "folio_", "rwsem_",  "ptrace_stop"};
     for (size_t at = 0; at < sizeof others / sizeof *others; at++)
         if (strstr(place, others[at]))
             return false;
@@ -175,12 +176,16 @@ static bool may_await_file(const char *place)
 /* The same, but 'S' for every wait that counts as one. With our disk idle, a thread in disk wait is
  * using a real one. `wchan` is much the cheaper file, and reads "0" unless the thread is blocked.
  */
-static char state_of(struct watched_thread *thread, bool disk_busy, int64_t deadline)
+static char state_of(struct watched_thread *thread, bool disk_busy, struct slot *slot)
 {
     char place[sizeof thread->asleep_in + 1] = "";
+    int64_t deadline = slot ? slot->deadline : 0, issued = slot ? slot->issued : 0;
     bool blocked = KERNEL(SYS_pread64, thread->wchan_file, place, sizeof place - 1, 0) > 1;
+    bool awaits_answer = strstr(place, "request_wait");
+    if (slot)
+        slot->awaits_answer = awaits_answer ? issued : 0;
     thread->sleeps_until = strstr(place, "nanosleep") ? deadline : 0;
-    thread->may_await_file = may_await_file(place);
+    thread->may_await_file = !awaits_answer && may_await_file(place);
     if (blocked && (disk_busy || !memcmp(place, thread->asleep_in, sizeof place - 1)))
         return 'S';
     char state = state_letter(thread);
@@ -189,6 +194,13 @@ static char state_of(struct watched_thread *thread, bool disk_busy, int64_t dead
     if (state == 't' && !blocked && thread->asleep_in[0])
         return 'R'; /* it has yet to tell its tracer */
     return state && strchr(disk_busy ? "TtID" : "TtI", state) ? 'S' : state;
+}
+
+static bool waits_as_before(const struct watched_thread *thread, struct slot *slot, bool disk_busy)
+{
+    if (slot->inside)
+        return disk_busy && slot->awaits_answer && slot->awaits_answer == slot->issued;
+    return thread->sleeps_until && thread->sleeps_until == slot->deadline;
 }
 
 /* Notes whether threads are waiting for a core. Returns the newest pid, or 0 if we cannot know. */
@@ -253,9 +265,8 @@ static enum outcome look(struct watch *watch, bool disk_busy, int64_t reach)
             if (thread->has_ended)
                 continue;
             struct slot *slot = slot_of(watch->page, thread->id);
-            int64_t deadline = slot && !slot->inside ? slot->deadline : 0;
-            bool sleeps_on = trusts && deadline && deadline == thread->sleeps_until;
-            char state = sleeps_on ? 'S' : state_of(thread, disk_busy, deadline);
+            bool is_known = trusts && slot && waits_as_before(thread, slot, disk_busy);
+            char state = is_known ? 'S' : state_of(thread, disk_busy, slot);
             if (!state && thread->id != process->id &&
                 KERNEL(SYS_tgkill, process->id, thread->id, 0) == -ESRCH) {
                 thread->has_ended = true;
