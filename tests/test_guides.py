@@ -25,6 +25,7 @@ UNITS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "kB": 1e3, "MB": 1e6, "GB": 1e9}
 UNREPEATABLE = re.compile(
     r"\[\d+\]"  # a pid
     r"|wall time .* hidden"
+    r"|If syncs were free: .*"
     r"|rules in \S+ s"
     # Write-back's few requests wait for however many others they happen to meet.
     r"|kworker(?: +\S+){4}(.*)|request: queue \S+ \S+s"
@@ -56,9 +57,9 @@ def shown_lines(page):
     fenced = re.findall(r"^```(sh|text)\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
     for (_, commands), (language, text) in pairwise(fenced):
         for line in text.splitlines() if language == "text" else ():
-            if "--time fast" not in commands:
+            if not re.search("--time fast|gemdisk profile", commands):
                 yield line, 1
-            elif re.match(r"\d{3,} commits a second", line):
+            elif re.match("aws-", line):
                 yield line, LIVE_FACTOR_ON_A_FAST_DISK
             else:
                 yield line, LIVE_FACTOR
