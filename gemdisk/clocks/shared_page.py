@@ -15,10 +15,8 @@ OFFSET: Final = layout("page.offset")
 FLOOR: Final = layout("page.floor")
 CEILING: Final = layout("page.ceiling")
 SEEN: Final = layout("page.seen")
-DEADLINE: Final = layout("slot.deadline")
 ISSUED: Final = layout("slot.issued")
 INSIDE: Final = layout("slot.inside")
-AWAITS_ANSWER: Final = layout("slot.awaits_answer")
 
 _HAS_LEFT: Final = layout("slot.has_left")
 _JOINS: Final = layout("page.joins")
@@ -57,11 +55,18 @@ class SharedPage:
         words[layout("page.skipping")] = skipping
         words[layout("page.version")] = layout("LAYOUT_VERSION")
 
+    def set_time_of_day(self, wall_ns: int, time_ns: int) -> None:
+        """Make it `wall_ns` at the virtual time `time_ns`. No program may be on the clock."""
+        change = wall_ns - time_ns - self.wall_origin_ns
+        self.wall_origin_ns += change
+        for clock, source in _CLOCKS.items():
+            if source in (time.CLOCK_REALTIME, time.CLOCK_TAI):
+                self.words[layout("page.origin") + clock] += change
+
     def slot_of(self, thread: int) -> int:
         """The position of a thread's slot, or 0 if it has none."""
-        slot = self._last_slot  # read once, since other threads of ours ask too
-        if thread == self._last_thread and self.words[slot] == thread:
-            return slot
+        if thread == self._last_thread and self.words[self._last_slot] == thread:
+            return self._last_slot
         for probe in range(_SLOT_PROBES if thread else 0):
             slot = _FIRST_SLOT + (thread + probe) % _SLOTS * _SLOT_WORDS
             owner = self.words[slot]
