@@ -15,8 +15,10 @@ OFFSET: Final = layout("page.offset")
 FLOOR: Final = layout("page.floor")
 CEILING: Final = layout("page.ceiling")
 SEEN: Final = layout("page.seen")
+DEADLINE: Final = layout("slot.deadline")
 ISSUED: Final = layout("slot.issued")
 INSIDE: Final = layout("slot.inside")
+AWAITS_ANSWER: Final = layout("slot.awaits_answer")
 
 _HAS_LEFT: Final = layout("slot.has_left")
 _JOINS: Final = layout("page.joins")
@@ -65,8 +67,9 @@ class SharedPage:
 
     def slot_of(self, thread: int) -> int:
         """The position of a thread's slot, or 0 if it has none."""
-        if thread == self._last_thread and self.words[self._last_slot] == thread:
-            return self._last_slot
+        slot = self._last_slot  # read once, since other threads of ours ask too
+        if thread == self._last_thread and self.words[slot] == thread:
+            return slot
         for probe in range(_SLOT_PROBES if thread else 0):
             slot = _FIRST_SLOT + (thread + probe) % _SLOTS * _SLOT_WORDS
             owner = self.words[slot]
