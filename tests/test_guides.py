@@ -26,7 +26,7 @@ UNREPEATABLE = re.compile(
     r"\[\d+\]"  # a pid
     r"|wall time .* hidden"
     r"|If syncs were free: .*"
-    r"|rules in \S+ s"
+    r"|(?:rules|runs) in \S+ s"
     # Write-back's few requests wait for however many others they happen to meet.
     r"|kworker(?: +\S+){4}(.*)|request: queue \S+ \S+s"
 )

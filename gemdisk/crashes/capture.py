@@ -76,7 +76,7 @@ def capture(
         set_up = int(launched.session.ask("count_changes")["changes"])
         with open(f"{folder}.printed", "w+b", buffering=0) as printed:
             if status := runner.run(program, command, printed.name):
-                raise GemdiskError(_failure(command, status, is_over=bool(base)))
+                raise GemdiskError(command_failure(command, status, is_over=bool(base)))
             output = printed.readall()
         sync_file_system(launched.path)  # brings out mapped pages; it makes none durable
         _refuse_if_troubled(launched.session)
@@ -116,7 +116,7 @@ def _refuse_if_troubled(session: Session) -> None:
             )
 
 
-def _failure(command: Sequence[str], status: int, is_over: bool) -> str:
+def command_failure(command: Sequence[str], status: int, is_over: bool) -> str:
     message = f"{command[0]} ended with status {status}, so nothing was checked; it must succeed"
     if not is_over and any(not os.path.isabs(it) and os.path.exists(it) for it in command[1:]):
         return f"{message}. It ran in a new, empty folder; to run it on your files, add --over ."

@@ -18,7 +18,7 @@ from gemdisk.crashes.workspaces import Workspace
 from gemdisk.holding import signals_held
 
 OUTPUT_VARIABLE: Final = "GEMDISK_OUTPUT"
-_FIRST_PATIENCE_S: Final = 30.0
+FIRST_PATIENCE_S: Final = 30.0
 _LEAST_PATIENCE_S: Final = 10.0
 _TIMES_THE_SLOWEST: Final = 10
 _SAID_BYTES: Final = 2000
@@ -32,6 +32,11 @@ class Verdict(NamedTuple):
     @property
     def failed(self) -> bool:
         return self.status != 0
+
+
+def patience_after(slowest: float) -> float:
+    """Seconds after which a program has hung, given the longest that it has rightly taken."""
+    return max(_LEAST_PATIENCE_S, _TIMES_THE_SLOWEST * slowest)
 
 
 def end_group(leader: "subprocess.Popen[bytes]") -> int:
@@ -89,8 +94,8 @@ class Checker:
     @property
     def patience(self) -> float:
         """Seconds after which a check has hung."""
-        learnt = max(_LEAST_PATIENCE_S, _TIMES_THE_SLOWEST * self._slowest)
-        return self._timeout or (learnt if self._slowest else _FIRST_PATIENCE_S)
+        learnt = patience_after(self._slowest)
+        return self._timeout or (learnt if self._slowest else FIRST_PATIENCE_S)
 
     def alone(self, state: State) -> Verdict:
         self._start(self._workspaces[0], state)

@@ -3,7 +3,7 @@
 import os
 import stat
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import closing, suppress
 from typing import Final
 
@@ -21,24 +21,28 @@ _COPIED_TYPES: Final = (stat.S_IFDIR, stat.S_IFREG, stat.S_IFLNK, stat.S_IFIFO, 
 
 
 def copy_out(layer: Layer, base: str, target: bytes, left_out: Collection[bytes]) -> None:
-    """All is listed before anything is written, since the target may lie in the real folder."""
     with closing(LayeredStore(time.time_ns, base)) as store:
         apply_layer(layer, store, Space(CAPACITY))
-        tree = [(b"", store.nodes[ROOT_ID])]
-        for path, folder in tree:
-            for name, _, _ in store.entries(folder)[2:] if stat.S_ISDIR(folder.mode) else ():
-                if (inner := os.path.join(path, name)) not in left_out:
-                    tree.append((inner, store.lookup(folder, name)))
-        made: dict[MemoryNode, bytes] = {}
-        for path, node in tree:
-            if node in made:
-                os.link(made[node], os.path.join(target, path), follow_symlinks=False)
-            elif _make(store, node, place := os.path.join(target, path)):
-                made[node] = place
-        for node, place in reversed(made.items()):  # last, as a folder's mode may shut us out
-            version = Version(node.id, Birth(node.mode, node.uid, node.gid, 0, b"", node.mtime))
-            version.attributes = {os.fsdecode(name): it for name, it in node.xattrs.items()}
-            set_attributes(place, version)
+        copy_store(store, target, lambda path: path not in left_out)
+
+
+def copy_store(store: LayeredStore, target: bytes, is_wanted: Callable[[bytes], bool]) -> None:
+    """All is listed before anything is written, since the target may lie in the real folder."""
+    tree = [(b"", store.nodes[ROOT_ID])]
+    for path, folder in tree:
+        for name, _, _ in store.entries(folder)[2:] if stat.S_ISDIR(folder.mode) else ():
+            if is_wanted(inner := os.path.join(path, name)):
+                tree.append((inner, store.lookup(folder, name)))
+    made: dict[MemoryNode, bytes] = {}
+    for path, node in tree:
+        if node in made:
+            os.link(made[node], os.path.join(target, path), follow_symlinks=False)
+        elif _make(store, node, place := os.path.join(target, path)):
+            made[node] = place
+    for node, place in reversed(made.items()):  # last, as a folder's mode may shut us out
+        version = Version(node.id, Birth(node.mode, node.uid, node.gid, 0, b"", node.mtime))
+        version.attributes = {os.fsdecode(name): it for name, it in node.xattrs.items()}
+        set_attributes(place, version)
 
 
 def _make(store: LayeredStore, node: MemoryNode, path: bytes) -> bool:

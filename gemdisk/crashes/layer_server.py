@@ -38,7 +38,7 @@ class Reply(Struct):
     warnings: list[str] = []
 
 
-class _InstantHost:
+class InstantHost:
     capacity = CAPACITY // SECTOR
 
     def wall_ns(self) -> int:
@@ -76,9 +76,9 @@ class _InstantHost:
         reply(b"")
 
 
-class _UseTrackingStore(LayeredStore):
-    def __init__(self, folder: str) -> None:
-        super().__init__(time.time_ns, folder)
+class UseTrackingStore(LayeredStore):
+    def __init__(self, folder: str, clock: Callable[[], int] = time.time_ns) -> None:
+        super().__init__(clock, folder)
         self.used = Used()
 
     def lookup(self, parent: MemoryNode, name: bytes) -> MemoryNode:
@@ -107,8 +107,8 @@ def _serve(
 ) -> Reply:
     """Until the owner speaks again, or has gone."""
     with ExitStack() as stack:
-        store = stack.enter_context(closing(_UseTrackingStore(folder)))
-        host, channel = _InstantHost(), Channel()
+        store = stack.enter_context(closing(UseTrackingStore(folder)))
+        host, channel = InstantHost(), Channel()
         file_system = FileSystem(TimingModel(host, store, channel))
         apply_layer(layer, store, file_system.model.space)
         store.used.absent.clear()  # what the layer put there hides whatever may have come since

@@ -18,7 +18,7 @@ from gemdisk.crashes.workspaces import open_workspaces, scratch_folder
 from gemdisk.durability.rules import MODELS
 from gemdisk.errors import GemdiskError
 
-_MOST_CAUSES: Final = 10
+MOST_CAUSES: Final = 10
 _MOST_SHRINKING_CHECKS: Final = 100  # for one failure
 _MOST_SHRINKING_HANGS: Final = 2
 
@@ -208,5 +208,5 @@ class _Trial:
         failure.kept, failure.rebuild = self._keeper.keep(state, verdict.used)
         if failure.hung:  # each further one would cost as long again
             outcome.stopped_by = f"a check that took over {self._checker.patience:.3g} s"
-        elif len(outcome.failures) == _MOST_CAUSES:
-            outcome.stopped_by = f"the limit of {_MOST_CAUSES} causes"
+        elif len(outcome.failures) == MOST_CAUSES:
+            outcome.stopped_by = f"the limit of {MOST_CAUSES} causes"

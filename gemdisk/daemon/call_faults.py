@@ -20,7 +20,6 @@ class CallFaults(CallListener):
     def __init__(self, file_system: FileSystem, now: Callable[[], int | None], seed: int) -> None:
         """`now` gives the time on the faults' timeline, or None while faults are not to act."""
         super().__init__(file_system)
-        self.first_struck: Heard | None = None
         self._now = now
         self._random = Random(f"faults on calls {seed}")
         self._damage = Damage(self._random)
@@ -72,7 +71,7 @@ class CallFaults(CallListener):
             if fault.kind == "full" and fault.rule.has_struck:
                 error = self._stay_full(fault, heard, now) or error
             elif self._matches(fault, heard, now) and fault.rule.takes(self._random):
-                self.first_struck = self.first_struck or heard
+                self.struck(heard)
                 delay_ns += fault.rule.draw_ns(self._random)
                 error = self._strike(fault, heard) or error
         call = heard.call
@@ -83,6 +82,9 @@ class CallFaults(CallListener):
             self._file_system.model.host.call_later(delay_ns, partial(self._release, call))
         else:
             go_on()
+
+    def struck(self, heard: Heard) -> None:
+        """A subclass hears here of each call that a fault has chosen."""
 
     def _matches(self, fault: CallFault, heard: Heard, now: int) -> bool:
         rule = fault.rule

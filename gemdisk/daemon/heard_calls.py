@@ -47,6 +47,7 @@ class CallListener(Listener):
 
     def __init__(self, file_system: FileSystem) -> None:
         self.is_listening = True
+        self.concerns: Callable[[int], bool] | None = None  # which threads; by default all
         self._file_system = file_system
         self._store = file_system.store
         self._handles = file_system.files.handles
@@ -62,7 +63,8 @@ class CallListener(Listener):
         describe = getattr(self, _DESCRIBERS[operation])
 
         def listen(call: Call, *arguments: Any) -> None:
-            heard = describe(call, *arguments) if self.is_listening else None
+            is_heard = self.is_listening and (not self.concerns or self.concerns(call.thread))
+            heard = describe(call, *arguments) if is_heard else None
             if heard is None:
                 handler(call, *arguments)
             elif operation in ("read", "write"):

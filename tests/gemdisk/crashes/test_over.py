@@ -150,7 +150,7 @@ def test_an_ordinary_user_covers_our_installation_and_the_temporary_folder(sessi
     [
         (["--over=.", "--keep-changes", "true"], "damages its data"),
         (["--over=missing", "true"], "name a folder that exists"),
-        (["--over=.", "--over=d=ssd-nvme", "true"], "cuts one disk"),
+        (["--over=.", "--over=d=ssd-nvme", "true"], "uses one disk"),
         (["--no-namespace", "true"], "needs --over"),
         (["cat", "f"], "add --over ."),
     ],
