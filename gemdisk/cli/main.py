@@ -17,6 +17,7 @@ _GROUPS = {
         "run": ("live.run", "Run a command on an emulated disk"),
         "compare": ("offline.compare", "Compare disks, schedulers or traces"),
         "crash": ("live.crash", "Check whether a program's files survive a power cut"),
+        "fail": ("live.fail", "Check whether a program loses data when the disk fills or fails"),
         "simulate": ("offline.simulate", "Run a workload, fio job or trace offline"),
         "disks": ("parts.disks", "List the disk presets"),
         "schedulers": ("parts.schedulers", "List the schedulers and their parameters"),

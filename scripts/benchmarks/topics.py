@@ -23,6 +23,7 @@ LONG_TOPICS = (
     "profiles",
     "published",
     "ext4",
+    "failures",
     "runtimes",
     "over",
     "speed",
