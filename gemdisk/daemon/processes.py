@@ -96,6 +96,10 @@ class Processes:
         caller = self._callers[thread] = Caller(thread, process, priority)
         return caller
 
+    def last_known(self, thread: int) -> Process:
+        """The process of a thread that has just been identified, without another look at /proc."""
+        return (self._callers.get(thread) or self.identify(thread) or self.unknown_caller()).process
+
     def unconfirmed(self, thread: int, name: str, visible: bool) -> Caller:
         """A caller that /proc does not confirm. It is `visible` if its number holds there."""
         caller = self._callers.get(thread)

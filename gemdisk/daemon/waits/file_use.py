@@ -12,15 +12,23 @@ _BULK_BYTES: Final = 1 << 20  # a hard disk takes as long to write this as to se
 
 
 class FileUse:
-    __slots__ = ("_cached", "read_end", "synced_size", "unsynced")
+    __slots__ = ("_cached", "_written_end", "_written_start", "read_end", "synced_size", "unsynced")
 
     def __init__(self) -> None:
         self.unsynced = 0  # bytes written since the last sync
         self.synced_size: int | None = None
         self.read_end = -1
         self._cached: dict[int, int] = {}  # the pages that have ever been in the cache
+        self._written_start = self._written_end = 0  # the latest run of writes, not yet among them
 
-    def note_cached(self, start: int, end: int) -> bool:
+    def write(self, start: int, end: int) -> None:
+        if not self._written_start <= start <= self._written_end:
+            self._note_cached(self._written_start, self._written_end)
+            self._written_start, self._written_end = start, end
+        elif end > self._written_end:
+            self._written_end = end
+
+    def _note_cached(self, start: int, end: int) -> bool:
         """Returns whether all of these bytes have been in the cache before."""
         cached, is_known = self._cached, True
         for chunk, mask in _masks(start // BLOCK, -(-end // BLOCK)):
@@ -32,11 +40,15 @@ class FileUse:
     def forget_cached(self) -> None:
         """The program has dropped its pages itself, so the cache's size is not to blame."""
         self._cached.clear()
+        self._written_start = self._written_end = 0
 
     def read(self, start: int, end: int) -> tuple[str, bool]:
         """The cause of a wait for this cached read, and whether it carries on from the last."""
         carries_on, self.read_end = start == self.read_end, end
-        if self.note_cached(start, end):
+        if self._written_end:
+            self._note_cached(self._written_start, self._written_end)
+            self._written_start = self._written_end = 0
+        if self._note_cached(start, end):
             return "reread", carries_on
         return "stream" if carries_on else "scattered" if start else "first_read", carries_on
 

@@ -93,23 +93,23 @@ class Ledger:
         pieces, self._pieces = self._pieces, []
         floor_ns = self._settled_ns
         spans = [(max(start, floor_ns), max(end, floor_ns)) for start, end, _, _ in pieces]
+        alike: dict[tuple[str, str, str, Process], Row] = defaultdict(Row)
         for (start, end, wait, is_last), span, share in zip(
             pieces, spans, _shares(spans), strict=True
         ):
-            self._timeline.add(wait.call, *span, share)
-            self._settled_ns = max(self._settled_ns, end)
-            for row in (
-                self._calls[wait.call],
-                self._files[wait.path],
-                self._processes[wait.process],
-            ):
-                part = row.part(wait.cause)
-                part.wait_ns += share
-                row.total_ns += end - start
-                if is_last:
-                    part.count += 1
-                    part.bytes += wait.size
-                    row.count(max(end - wait.began_ns, 0))
+            self._timeline.add(wait.call, span[0], span[1], share)
+            row = alike[wait.call, wait.cause, wait.path, wait.process]
+            part = row.part(wait.cause)
+            part.wait_ns += share
+            row.total_ns += end - start
+            if is_last:
+                part.count += 1
+                part.bytes += wait.size
+                row.count(max(end - wait.began_ns, 0))
+        for (call, _, path, process), row in alike.items():
+            for whole in (self._calls[call], self._files[path], self._processes[process]):
+                whole.add(row)
+        self._settled_ns = max((end for _, end in spans), default=floor_ns)
         self._keep_small()
 
     def _keep_small(self) -> None:

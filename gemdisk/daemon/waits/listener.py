@@ -33,7 +33,7 @@ _BY_NODE: Final = {"getattr": "stat", "statx": "stat", "tmpfile": "open"} | {
 
 
 class WaitListener(Listener):
-    """It is also the channel's watcher, so as to see a reader just before it is answered."""
+    """While the kernel reads ahead it is the channel's watcher too, to see who is blocked."""
 
     def __init__(
         self, files: FileSystem, driver: Driver, ledger: Ledger, titles: Titles, prefix: str
@@ -56,8 +56,10 @@ class WaitListener(Listener):
         self._reading_ahead: dict[int, int] = {}  # by thread, how many requests
         self._blocked_since_ns = 0  # of the thread whose read is being answered
         self._last_ended: tuple[Wait, Node, int] | None = None
-        channel = files.model.channel
-        self._watcher, channel.watcher = channel.watcher, self
+        self._heard: tuple[Any, ...] = ()  # of the call whose handler is running
+        self._last_path: tuple[Node | None, str] = (None, "")
+        self._channel = files.model.channel
+        self._watcher = self._channel.watcher
 
     def arrived(self, thread: int) -> None:
         if self._watcher:
@@ -81,6 +83,7 @@ class WaitListener(Listener):
     def _by_name(
         self, name: str, call: Call, folder: int, entry: bytes, *_: Any
     ) -> CarriedOut | None:
+        self._last_path = (None, "")  # this call may change it
         return self._follow(call, name, "names", self._nodes[folder], entry=entry)
 
     def _by_node(self, name: str, call: Call, node_id: int, *_: Any) -> CarriedOut | None:
@@ -118,11 +121,11 @@ class WaitListener(Listener):
         use.unsynced += size
         self._whole_mount.unsynced += size
         if not flags & os.O_DIRECT:
-            use.note_cached(offset, offset + size)
+            use.write(offset, offset + size)
         if kind & WRITE_FROM_CACHE:
             self.mapped_bytes += size
             return None
-        if handle.syncs_itself(flags):
+        if (flags & os.O_DSYNC or node.flags) and handle.syncs_itself(flags):
             cause, size = use.sync(max(node.size, offset + size))
         elif flags & os.O_DIRECT:
             cause = "direct"
@@ -186,51 +189,57 @@ class WaitListener(Listener):
         may_be_ahead: bool = False,
         always_counts: bool = False,
     ) -> CarriedOut | None:
-        thread = call.thread
+        thread, last = call.thread, self._last_ended
         if not thread:
             return None
-        queued = self._queued_behind(thread, node) if self._last_ended else None
+        is_rival = last and last[1] is node and last[0].thread != thread
+        queued = self._queued_behind(thread) if is_rival else None
+        self._heard = (call, queued, always_counts, name, cause, node, size, entry, may_be_ahead)
+        return self._carried_out
 
-        def carried_out() -> None:
-            if call.is_answered and not queued and not always_counts:
-                return
-            caller = self._processes.identify(thread) or self._processes.unknown_caller()
-            why = cause or ("throttled" if self._is_throttling() else "partial_write")
-            why = queued[1] if queued and call.is_answered else why
-            wait = Wait(name, why, self._path(node, entry), size, thread, caller.process)
-            wait.may_be_ahead = may_be_ahead and not call.is_answered
-            self._ledger.begin(wait, queued[0] if queued else self._present.now())
-            if wait.may_be_ahead:
-                self._reading_ahead[thread] = self._reading_ahead.get(thread, 0) + 1
-            if call.is_answered:
-                self._end(wait, node, always_counts)
-            else:
-                call.when_answered(lambda error: self._end(wait, node, always_counts))
-
-        return carried_out
+    def _carried_out(self) -> None:
+        call, queued, always_counts, name, cause, node, size, entry, may_be_ahead = self._heard
+        if call.is_answered and not queued and not always_counts:
+            return
+        if queued and call.is_answered:
+            cause = queued[1]
+        cause = cause or ("throttled" if self._is_throttling() else "partial_write")
+        thread = call.thread
+        process = self._processes.last_known(thread)
+        wait = Wait(name, cause, self._path(node, entry), size, thread, process)
+        wait.may_be_ahead = may_be_ahead and not call.is_answered
+        self._ledger.begin(wait, queued[0] if queued else self._present.now())
+        if wait.may_be_ahead:
+            self._reading_ahead[thread] = self._reading_ahead.get(thread, 0) + 1
+            self._channel.watcher = self
+        if call.is_answered:
+            self._end(wait, node, always_counts, 0)
+        else:
+            call.when_answered(partial(self._end, wait, node, always_counts))
 
     def _is_throttling(self) -> bool:
         model = self._files.model
         return isinstance(model, FileSystemTiming) and model.is_throttling
 
-    def _queued_behind(self, thread: int, node: Node) -> tuple[int, str] | None:
-        """Since when, and why, if this call was made during another's wait on the same node."""
+    def _queued_behind(self, thread: int) -> tuple[int, str] | None:
+        """Since when, and why, if this call was made during the last wait, on the same node."""
         assert self._last_ended
-        other, its_node, ended_ns = self._last_ended
+        other, _, ended_ns = self._last_ended
         if self._present.now() - ended_ns > _LOCK_PASSES_WITHIN_NS:
             self._last_ended = None
-        elif its_node is node and other.thread != thread:
-            began_ns = self._blocking.call_began_ns(thread)
+        elif began_ns := self._blocking.call_began_ns(thread):
             since_ns = max(began_ns, self._ledger.last_end_ns.get(thread, 0))
-            if began_ns and since_ns < ended_ns - _SHORTEST_NS:
+            if since_ns < ended_ns - _SHORTEST_NS:
                 return since_ns, other.cause
         return None
 
-    def _end(self, wait: Wait, node: Node, always_counts: bool) -> None:
+    def _end(self, wait: Wait, node: Node, always_counts: bool, error: int) -> None:
         ledger, thread, now_ns = self._ledger, wait.thread, self._present.now()
         if wait.may_be_ahead:
             if left := self._reading_ahead.pop(thread) - 1:
                 self._reading_ahead[thread] = left
+            elif not self._reading_ahead:
+                self._channel.watcher = self._watcher
             since_ns = now_ns if ledger.is_waiting(thread) else self._blocked_since_ns
             wait.began_ns = max(wait.began_ns, since_ns, ledger.last_end_ns.get(thread, 0))
         if now_ns - wait.began_ns < _SHORTEST_NS and not always_counts:
@@ -241,5 +250,8 @@ class WaitListener(Listener):
         ledger.end(wait, now_ns)
 
     def _path(self, node: Node, entry: bytes) -> str:
-        path = b"/".join(filter(None, (self._files.store.path(node), entry)))
-        return (self._prefix + path.decode(errors="backslashreplace")).rstrip("/") or "."
+        if entry or node is not self._last_path[0]:
+            path = b"/".join(filter(None, (self._files.store.path(node), entry)))
+            text = (self._prefix + path.decode(errors="backslashreplace")).rstrip("/") or "."
+            self._last_path = (None if entry else node, text)
+        return self._last_path[1]

@@ -41,10 +41,9 @@ class Row:
             duration_ns = (duration_ns >> dropped << 1 | 1) << (dropped - 1)
         self._durations.add(duration_ns)
 
-    def merge(self, other: "Row") -> None:
+    def add(self, other: "Row") -> None:
         self.total_ns += other.total_ns
         self.longest_ns = max(self.longest_ns, other.longest_ns)
-        self.members += other.members
         self._durations.merge(other._durations)
         for cause, theirs in other.parts.items():
             part = self.part(cause)
@@ -71,7 +70,8 @@ class Row:
 
 def merge_into(rows: dict[str, Row], name: str, row: Row) -> None:
     if name in rows:
-        rows[name].merge(row)
+        rows[name].add(row)
+        rows[name].members += row.members
     else:
         rows[name] = row
 

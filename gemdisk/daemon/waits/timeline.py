@@ -17,9 +17,13 @@ class Timeline:
         if not wait_ns:
             return
         start, end = start_ns - self._start_ns, end_ns - self._start_ns
-        self._reach(end)
+        if end > self._step_ns * _STEPS:
+            self._reach(end)
         waits = self._waits.get(call) or self._waits.setdefault(call, [0] * _STEPS)
         step = self._step_ns
+        if start // step == (end - 1) // step:
+            waits[start // step] += wait_ns
+            return
         for index in range(start // step, (end - 1) // step + 1):
             inside = min(end, (index + 1) * step) - max(start, index * step)
             waits[index] += wait_ns * inside // (end - start)
