@@ -16,14 +16,14 @@ WORTH_TELLING = 0.1  # of the elapsed time
 _MOST_FINDINGS = 4
 # Any program waits a few times as it starts, which says nothing about it.
 _FEWEST_WAITS = 10
-_LONG_NS = 250_000_000
+_SHORT_NS, _LONG_NS = 50_000_000, 250_000_000
 _SMALL_BYTES = 64 << 10
 _JOURNALED = "the file system had to commit its journal too"
 
 
 def is_costly(part: Part, waits: Waits) -> bool:
-    is_more_than_a_start = part.count >= _FEWEST_WAITS or part.wait_ns >= _LONG_NS
-    return is_more_than_a_start and part.wait_ns >= WORTH_TELLING * waits.elapsed_ns
+    least_ns = _SHORT_NS if part.count >= _FEWEST_WAITS else _LONG_NS
+    return part.wait_ns >= max(least_ns, WORTH_TELLING * waits.elapsed_ns)
 
 
 def find(measured: Measurement) -> list[Finding]:

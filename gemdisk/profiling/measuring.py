@@ -91,7 +91,7 @@ class _Observer:
         self.waits = msgspec.convert(self._session.ask("end_profile"), Waits)
         self.computing_ns += _computing_ns()
         if self._watch:
-            self.outside = self._watch.result(self.waits.mapped_bytes)
+            self.outside = self._watch.result(self.waits.written_bytes)
 
 
 def _computing_ns() -> int:

@@ -1,6 +1,6 @@
 """Notices a command's I/O on files outside the folder, which the emulated disk never sees.
 
-The kernel counts exactly what a process writes to real disks. For reads, for file systems in
+The kernel counts what a process writes to real disks. For reads, for file systems in
 memory and for the files' names, the command's open files are sampled.
 """
 
@@ -59,10 +59,11 @@ class OutsideWatch:
         self._ended.set()
         self._thread.join()
 
-    def result(self, mapped_bytes: int) -> OutsideIO:
-        """Call it before any other child is waited for. Linux counts `mapped_bytes` as written."""
+    def result(self, written_inside: int) -> OutsideIO:
+        """Call it before any other child is waited for."""
         self.stop()
-        counted = _written_to_disks() - self._written_before - mapped_bytes
+        # Recent kernels count what is written to a FUSE mount too.
+        counted = _written_to_disks() - self._written_before - written_inside
         # A temporary file that was never synced would not have reached a disk anyway.
         written, read = (
             sum(size for path, size in sizes.items() if os.path.exists(path))

@@ -46,7 +46,6 @@ class Waits:
     processes: list[Row]
     timeline: Timeline
     written_bytes: int
-    mapped_bytes: int
 
     @property
     def wait_ns(self) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gemdisk.core.units import format_duration
 from gemdisk.profiling.metrics import ELAPSED, show
 from gemdisk.profiling.results import Profile, Row, Run
-from gemdisk.profiling.verdict import dollars, mean, spread
+from gemdisk.profiling.verdict import dollars, mean, share_of, spread
 
 _LEAST_SHARE = 0.005  # of the waiting, for a row of its own
 # What a call that is not a sync mostly waited for.
@@ -38,7 +38,7 @@ def disks_table(profile: Profile) -> Table:
     headings = ["disk", *names, "waiting", *["a month"] * has_prices]
     rows = []
     for run in runs:
-        row = [run.disk, *(_figure(run, name) for name in names), _share(run.wait_ns, run)]
+        row = [run.disk, *(_figure(run, name) for name in names), share_of(run.wait_ns, run)]
         if has_prices:
             row.append("" if run.monthly_usd is None else dollars(run.monthly_usd))
         if profile.needs:
@@ -57,11 +57,6 @@ def _figure(run: Run, name: str) -> str:
     if len(run.seeds) == 1 or not middle:
         return show(name, middle)
     return f"{show(name, middle)} ±{spread(run.seeds, name) / 2 / abs(middle):.1%}"
-
-
-def _share(wait_ns: int, run: Run) -> str:
-    share = wait_ns / run.elapsed_ns
-    return "<1%" if 0 < share < 0.005 else f"{share:.0%}"
 
 
 def waiting_tables(run: Run, most_rows: int) -> list[Table]:
@@ -101,4 +96,4 @@ def _waiting(heading: str, labelled: Sequence[tuple[str, Row]], run: Run, most_r
 
 
 def _totals(wait_ns: int, count: int, run: Run) -> list[str]:
-    return [format_duration(wait_ns), _share(wait_ns, run), f"{count:,}"]
+    return [format_duration(wait_ns), share_of(wait_ns, run), f"{count:,}"]

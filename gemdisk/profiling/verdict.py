@@ -1,6 +1,7 @@
 """The sentences with which a profile opens: whether the disk limits the program, and which wins."""
 
 import os
+import re
 import shlex
 from collections.abc import Sequence
 from statistics import fmean
@@ -16,6 +17,7 @@ _LEAST_OUTSIDE_BYTES = 256 << 10
 _LEAST_OUTSIDE_NS = 50_000_000
 _MOST_NAMED = 2
 _LONGEST_COMMAND = 24
+_WRAPPERS = ("sh", "bash", "env")
 
 
 def mean(samples: Sequence[Sample], name: str) -> float:
@@ -63,7 +65,12 @@ def judge(measured: Measurement, withheld: Sequence[str]) -> str:
     share = waits.wait_ns / waits.elapsed_ns
     if not is_costly(Part(sum(row.count for row in waits.calls), waits.wait_ns), waits):
         if share >= WORTH_TELLING:
-            return "The disk is not what limits it: it waited only a few times, as any start does."
+            return "The disk is not what limits it: it waited only briefly, as any start does."
+        if not (waits.wait_ns or waits.written_bytes):
+            return (
+                "The disk is not what limits it: it read and wrote no file in the folder. If its "
+                "data lies elsewhere, name that folder with --over."
+            )
         return "The disk is not what limits it, and a faster one would gain little."
     if measured.computing_ns > 0.8 * waits.elapsed_ns and share > 0.4:
         return (
@@ -78,15 +85,23 @@ def judge(measured: Measurement, withheld: Sequence[str]) -> str:
 def short_name(command: Sequence[str]) -> str:
     """An interpreter's name alone says little, so a short command is given whole."""
     words = [os.path.basename(command[0]), *command[1:]]
-    return shlex.join(words) if len(shlex.join(words)) <= _LONGEST_COMMAND else words[0]
+    if len(shlex.join(words)) <= _LONGEST_COMMAND:
+        return shlex.join(words)
+    return "the command" if words[0] in _WRAPPERS else words[0]
 
 
 def opening(command: Sequence[str], run: Run) -> str:
     took = f"{short_name(command)} took {format_duration(run.elapsed_ns)} on {run.disk}"
+    took = re.sub("^the command", "The command", took)
     if not run.wait_ns:
         return f"{took}, and never waited for the disk."
-    share = run.wait_ns / run.elapsed_ns
-    return f"{took}, and waited for the disk for {format_duration(run.wait_ns)} ({share:.0%})."
+    share = share_of(run.wait_ns, run)
+    return f"{took}, and waited for the disk for {format_duration(run.wait_ns)} ({share})."
+
+
+def share_of(wait_ns: int, run: Run) -> str:
+    share = wait_ns / run.elapsed_ns
+    return "<1%" if 0 < share < 0.005 else f"{share:.0%}"
 
 
 def choose(runs: Sequence[Run]) -> Run | None:

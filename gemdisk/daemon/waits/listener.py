@@ -40,7 +40,6 @@ class WaitListener(Listener):
     ) -> None:
         """`prefix` is the path of this mount from the root of the profile, with its slash."""
         self.written_bytes = 0
-        self.mapped_bytes = 0  # those of them that were written through a mapping
         self._files = files
         self._nodes = files.store.nodes
         self._handles = files.files.handles
@@ -123,7 +122,6 @@ class WaitListener(Listener):
         if not flags & os.O_DIRECT:
             use.write(offset, offset + size)
         if kind & WRITE_FROM_CACHE:
-            self.mapped_bytes += size
             return None
         if (flags & os.O_DSYNC or node.flags) and handle.syncs_itself(flags):
             cause, size = use.sync(max(node.size, offset + size))

@@ -8,6 +8,8 @@ from typing import Final
 from gemdisk.daemon.waits.rows import Row, merge_into
 
 _SMALLEST_FAMILY: Final = 3
+_SMALL_SHARE: Final = 0.03  # of all the waiting
+_MANY: Final = 10
 _TEMPORARY: Final = re.compile(r"(?i)(te?mp(?:[._-][a-z]+[._-]|[._-])?)\w{6,}")
 # mkstemp's six characters nearly always have a capital after their first.
 _RANDOM: Final = re.compile(r"(?<=.)(?=[A-Za-z0-9]{1,5}[A-Z])[A-Za-z0-9]{6}(?=\.\w+$|$)")
@@ -44,7 +46,20 @@ def fold(rows: dict[str, Row], most: int) -> dict[str, Row]:
             shared = _narrowed(pattern, together)
             for name in together:
                 merge_into(folded, shared, rows[name])
-    return _into_folders(folded, most)
+    return _into_folders(_gather_small(folded, whole), most)
+
+
+def _gather_small(rows: dict[str, Row], whole_ns: int) -> dict[str, Row]:
+    """Many small waits in one folder say more together, as ``folder/*``."""
+    small = defaultdict(list)
+    for name, row in rows.items():
+        if row.wait_ns < _SMALL_SHARE * whole_ns and not name.endswith("**"):
+            small[name[: name.rfind("/") + 1]].append(name)
+    for folder, names in small.items():
+        if len(names) >= _MANY:
+            for row in [rows.pop(name) for name in names]:
+                merge_into(rows, f"{folder}*", row)
+    return rows
 
 
 def _narrowed(pattern: str, names: list[str]) -> str:

@@ -39,5 +39,4 @@ class Profiler:
         return self._ledger.report(now_ns) | {
             "elapsed_ns": now_ns - self._start_ns,
             "written_bytes": sum(listener.written_bytes for listener in self._listeners),
-            "mapped_bytes": sum(listener.mapped_bytes for listener in self._listeners),
         }

@@ -78,7 +78,7 @@ PLANTED = {
 def test_the_first_finding_and_the_best_what_if_name_a_planted_cause(cause, folder):
     source, options, remedies = PLANTED[cause]
     (run,) = gemdisk.profile(python(source), what_if=True, **{"disk": SLOW} | options)["runs"]
-    assert run["findings"][0]["cause"] == cause
+    assert (run["findings"][0]["cause"], run["withheld"]) == (cause, [])
     assert {one["name"] for one in run["what_ifs"]} == remedies
     assert all(one["gain"] > 0.2 for one in run["what_ifs"])
     assert sorted(path.name for path in folder.rglob("*")) == ["data", "log"]
@@ -151,6 +151,28 @@ def test_io_outside_the_folder_withholds_the_verdict(cli, folder):
     profile = json.loads(done.stdout)
     assert str(outside) in profile["runs"][0]["withheld"][0]
     assert profile["choice"] is None
+
+
+def test_writes_inside_the_folder_do_not_pass_for_outside_ones(folder):
+    script = "head -c 4M /dev/zero >inside; head -c 64k /dev/zero >../small"
+    assert gemdisk.profile(["sh", "-c", script])["runs"][0]["withheld"] == []
+
+
+def test_a_thread_that_queues_for_a_files_lock_is_charged_too():
+    source = """
+file = os.open("big", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+spent = []
+def work():
+    start = time.monotonic_ns()
+    for _ in range(10): os.write(file, bytes(1 << 19))
+    spent.append(time.monotonic_ns() - start)
+threads = [threading.Thread(target=work) for _ in range(3)]
+[one.start() for one in threads], [one.join() for one in threads]
+print("spent", sum(spent))
+"""
+    options = {"disk": "constant:latency_ms=50", "cache": "4MiB", "metrics": {"ns": r"spent (\d+)"}}
+    (run,) = gemdisk.profile(python(source), **options)["runs"]
+    assert waits(run, "calls")["write"]["total_ns"] == pytest.approx(run["metrics"]["ns"], rel=0.1)
 
 
 def test_a_client_of_an_outside_server_is_answered_in_time_and_gets_no_verdict():
