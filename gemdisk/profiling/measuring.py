@@ -2,13 +2,14 @@
 
 import os
 import resource
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import msgspec
 
 from gemdisk.core.summary import Summary
+from gemdisk.errors import GemdiskError
 from gemdisk.options.live import LiveSettings
 from gemdisk.options.mounts import spelt_as_variable
 from gemdisk.options.over import lies_in
@@ -42,16 +43,22 @@ def measure(
     *,
     hears_calls: bool = True,
     free: Sequence[str] = (),
+    links: Mapping[str, str] | None = None,
     reads_output: bool = True,
     echoes: bool = True,
 ) -> Measurement:
-    """The command's output goes to our stderr if it `echoes`. What is `free` takes no time."""
+    """The command's output goes to our stderr if it `echoes`. What is `free` takes no time.
+
+    `links` has, by a further disk's name, the path in the layer that shall lead to that disk.
+    """
     with ExitStack() as stack:
         streams, output = stdin.rewound(), None
         if reads_output:
             output = stack.enter_context(closing(Output(echoes)))
             streams |= {"stdout": output.fd, "stderr": output.fd}
-        observer = _Observer(stack, streams, _prefixes(live) if hears_calls else {}, free)
+        observer = _Observer(
+            stack, streams, _prefixes(live) if hears_calls else {}, free, links or {}
+        )
         status, summary = run_command(command, live, stdout_to_stderr=True, observer=observer)
     text = output.text if output else ""
     return Measurement(
@@ -68,6 +75,7 @@ class _Observer:
         streams: dict[str, int],
         prefixes: dict[str, str],
         free: Sequence[str],
+        links: Mapping[str, str],
     ) -> None:
         self.computing_ns = 0
         self.outside = OutsideIO(0, [])
@@ -75,10 +83,14 @@ class _Observer:
         self._streams = streams
         self._prefixes = prefixes
         self._free = list(free)
+        self._links = links
         self._watch: OutsideWatch | None = None
 
     def begin(self, launched: Launched) -> dict[str, int]:
         self._session = session = launched.session
+        for disk in launched.sessions:
+            if disk.disk_name in self._links:
+                _link(launched.path, self._links[disk.disk_name], disk.files)
         if self._prefixes:
             own = [*launched.live.covered_folders.values(), session.folder, session.clock_page]
             self._watch = OutsideWatch(own)
@@ -92,6 +104,17 @@ class _Observer:
         self.computing_ns += _computing_ns()
         if self._watch:
             self.outside = self._watch.result(self.waits.written_bytes)
+
+
+def _link(mount: str, path: str, target: str) -> None:
+    place = os.path.join(mount, path)
+    if not lies_in(os.path.realpath(place), [os.path.realpath(mount)]):
+        raise GemdiskError(f"{path} is reached through a link that leaves the folder")
+    try:
+        os.makedirs(os.path.dirname(place), exist_ok=True)
+        os.symlink(target, place)
+    except OSError as error:
+        raise GemdiskError(f"cannot put a link at {path}: {error.strerror}") from None
 
 
 def _computing_ns() -> int:

@@ -123,7 +123,7 @@ class Study:
         )
 
     def _try_changes(self, each: list[tuple[Run, list[Trial]]]) -> list[Run]:
-        count = self._seeds * sum(not trial.obstacle for _, trials in each for trial in trials)
+        count = self._seeds * sum(len(trials) for _, trials in each)
         self._tell(
             f"The what-ifs take {counted(count, 'more run')}."
             if count
@@ -138,13 +138,18 @@ class Study:
     def _try(self, trial: Trial, disk: str) -> WhatIf:
         """A change may break the command, as when it renames a file from one disk to another."""
         untried = WhatIf(name=trial.name, change=trial.change)
-        if trial.obstacle:
-            return replace(untried, outcome=f"not tried: {trial.obstacle}")
         self._tell(f"Running on {disk} as if {trial.change}")
         samples = []
         for live in self._with_seeds(trial.live):
             try:
-                measured = measure(self._command, live, self._input, free=trial.free, echoes=False)
+                measured = measure(
+                    self._command,
+                    live,
+                    self._input,
+                    free=trial.free,
+                    links=trial.links,
+                    echoes=False,
+                )
                 if measured.status:
                     raise CommandError(self._failure(measured, False), measured.status)
                 samples.append(measured.sample(self._metrics))

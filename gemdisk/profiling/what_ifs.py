@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from gemdisk.options.live import LiveSettings
@@ -23,6 +23,7 @@ from gemdisk.profiling.verdict import TIE, is_chance, mean
 from schedulers.catalog import linux_default
 
 FAST_DISK = "ssd-nvme"
+_EMPTY_DISK = "what-if"
 _ENDLESS_CACHE = 1 << 50
 _OF_THE_DISK = ("scheduler_idled", "volume_limit", "volume_credits")
 
@@ -33,7 +34,7 @@ class Trial:
     change: str
     live: LiveSettings
     free: tuple[str, ...] = ()
-    obstacle: str = ""  # why it cannot be run
+    links: dict[str, str] = field(default_factory=dict)  # to further disks, by their names
 
 
 def plausible(measured: Measurement, findings: Sequence[Finding]) -> list[Trial]:
@@ -81,7 +82,9 @@ def _moved_folder(live: LiveSettings, waits: Waits, is_held_back: bool) -> Itera
         return
     trial = Trial("fast_folder", f"{folder}/ were on {FAST_DISK}", live)
     if os.path.realpath(path) != path or not os.path.isdir(path):
-        yield replace(trial, obstacle="the command makes that folder; make it beforehand")
+        # The command makes it, so it finds a link to an empty disk in its place.
+        mounts = live.mounts | {_EMPTY_DISK: FAST_DISK}
+        yield replace(trial, live=replace(live, mounts=mounts), links={_EMPTY_DISK: folder})
         return
     over = parse_over({live.over: None, path: FAST_DISK}, live.mounts)
     further = live.over_further | over.further_folders

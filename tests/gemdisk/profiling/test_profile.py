@@ -84,6 +84,30 @@ def test_the_first_finding_and_the_best_what_if_name_a_planted_cause(cause, fold
     assert sorted(path.name for path in folder.rglob("*")) == ["data", "log"]
 
 
+def test_a_folder_that_the_command_makes_is_moved_too_and_only_in_the_layer(folder):
+    source = 'os.makedirs("new/log", exist_ok=True); os.chdir("new")' + SYNCS
+    (run,) = gemdisk.profile(python(source), disk=SLOW, what_if=True)["runs"]
+    (moved,) = (one for one in run["what_ifs"] if one["name"] == "fast_folder")
+    assert moved["change"].startswith("new/log/ ") and moved["gain"] > 0.2
+    assert not (folder / "new").exists()
+
+
+def test_run_says_when_its_default_scheduler_idled_much(cli):
+    source = """
+pipes = os.pipe(), os.pipe()
+mine, theirs = pipes if os.fork() else pipes[::-1]
+import mmap; file, page = os.open("data", os.O_DIRECT), mmap.mmap(-1, 4096)
+if mine is pipes[0]: os.write(mine[1], b".")
+for n in range(150):
+    os.read(mine[0], 1); os.preadv(file, [page], n * 4096); os.write(theirs[1], b".")
+if mine is pipes[0]: os.wait()
+"""
+    options = ("--over", ".", "--time", "fast", "--disk", "emmc", "--", *python(source))
+    assert "--scheduler auto gives" in cli("run", *options).stderr
+    summary = json.loads(cli("run", "--json", "--scheduler", "auto", *options).stdout)
+    assert summary["scheduler_idle_ns"] == 0
+
+
 def test_a_program_that_only_computes_gets_no_finding(folder):
     (folder / "sums.py").write_text("sum(range(10**6))")
     profile = gemdisk.profile([sys.executable, "sums.py"], what_if=True)
