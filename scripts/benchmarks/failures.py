@@ -60,14 +60,14 @@ PROGRAMS = {
     ),
     "tar": ("tar cf d.tar --remove-files d", ""),
     "unzip": ("unzip -q d.zip", "zip -qrm d.zip d"),
-    "vi": ("vi -u NONE -i NONE -N -es -c %s/1/one/ -c wq f", ""),
+    "vi": ("vi -u NONE -i NONE -N -es -c 'set bsk=' -c %s/1/one/ -c wq f", ""),
     "xz": ("xz f", ""),
     "zip": ("zip -qrm d.zip d", ""),
     "zstd": ("zstd -q --rm f", ""),
 }
 _SYSTEM_CALLS = {
     "read": "read,pread64,copy_file_range:error=EIO",
-    "sync": "fsync,fdatasync:error=EIO",
+    "create": "openat:error=ENOSPC",
     "rename": "rename,renameat,renameat2:error=ENOSPC",
     "remove": "unlink,unlinkat,rmdir:error=EIO",
 }
@@ -138,6 +138,9 @@ def common_programs(bench: Bench) -> Iterator[Figure]:
         outcome = json.loads(done.stdout)
         yield figure(f"{name}: passed", outcome["passed"], "", beside=("points", outcome["points"]))
         for failure in outcome["failures"]:
+            if failure["kind"] == "sync":  # neither way can drop a sync's data
+                yield figure(f"{name}: {failure['cause']}; points", failure["points"], "")
+                continue
             is_real = _happens_without_us(bench.scratch, setup, command, failure)
             yield figure(f"{name}: {failure['cause']}; confirmed", is_real, "", exactly(1))
 
@@ -155,8 +158,8 @@ def _happens_without_us(scratch: Path, setup: str, command: str, failure: dict[s
             if name in again.files
         )
 
-    for number in range(_MOST_TRIES):
-        left = _on_tmpfs(scratch, setup, _with_fault(command, failure, number))
+    for line in _with_faults(command, failure):
+        left = _on_tmpfs(scratch, setup, line)
         if failure["status"] == left.status == 0:
             kept = left.files.keys() & start.files.keys() - clean.files.keys()
             if is_wrong(left) or kept or left.output != clean.output:
@@ -171,16 +174,20 @@ def _happens_without_us(scratch: Path, setup: str, command: str, failure: dict[s
     return False
 
 
-def _with_fault(command: str, failure: dict[str, Any], number: int) -> str:
-    if failure["kind"] == "full":
-        fill = "cat /dev/zero > ../ballast 2> /dev/null"
-        return f"{fill}; truncate -s -{number * 4096} ../ballast; {command}"
-    if failure["kind"] == "create":
-        fill = "n=0; while touch ../ballast$n 2> /dev/null; do n=$((n + 1)); done"
-        return f"{fill}; for n in $(seq {number}); do rm ../ballast$n; done; {command}"
-    aim = f'-P "$PWD"/{shlex.quote(failure["file"])}' * (failure["kind"] == "read")
-    inject = f"--inject={_SYSTEM_CALLS[failure['kind']]}:when={number + 1}"
-    return f"strace -fqq -o /dev/null {aim} {inject} sh -c {shlex.quote(command)}"
+def _with_faults(command: str, failure: dict[str, Any]) -> Iterator[str]:
+    """Shell lines that may each bring the failure about."""
+    kind, name = failure["kind"], shlex.quote(failure["file"])
+    for number in range(_MOST_TRIES):
+        if kind == "full":
+            fill = "cat /dev/zero > ../ballast 2> /dev/null"
+            yield f"{fill}; truncate -s -{number * 4096} ../ballast; {command}"
+            continue
+        if kind == "create":
+            fill = "n=0; while touch ../ballast$n 2> /dev/null; do n=$((n + 1)); done"
+            yield f"{fill}; for n in $(seq {number}); do rm ../ballast$n; done; {command}"
+        aim = f'-P {name} -P "$PWD"/{name}' * (kind in ("read", "create"))
+        inject = f"--inject={_SYSTEM_CALLS[kind]}:when={number + 1}"
+        yield f"strace -fqq -o /dev/null {aim} {inject} sh -c {shlex.quote(command)}"
 
 
 def _on_tmpfs(scratch: Path, setup: str, line: str) -> _Left:

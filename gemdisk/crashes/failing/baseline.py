@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import Final
 
-from gemdisk.crashes.failing.likeness import Likeness, compare
+from gemdisk.crashes.failing.likeness import Likeness, begins_like, compare
 from gemdisk.crashes.failing.names import Names
 from gemdisk.crashes.failing.runs import Entry, FileHistory, Run
+
+_LAST_TRIED: Final = 50  # of the versions with which a longer content may begin
 
 
 class Baseline:
@@ -73,6 +76,11 @@ class Baseline:
                 # An empty file was closed on the way, but is hardly what the program meant.
                 doubt = Likeness.SAME if found.size else Likeness.UNSURE
                 best = min(best, max(compare(found, samples), doubt))
+        shorter = [
+            it for when, it in self.versions(key) if when >= since and it[0].size < found.size
+        ]
+        if best and any(begins_like(found, samples) for samples in shorter[-_LAST_TRIED:]):
+            return Likeness.SAME
         if found.size and any(it.lacks_versions for it in self.histories(key)):
             return min(best, Likeness.UNSURE)
         return best

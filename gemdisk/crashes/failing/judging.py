@@ -178,7 +178,7 @@ class _Judge:
 
     def _losses(self) -> Iterator[Finding]:
         for path, (before, after) in self._run.differences.items():
-            if before and before.kind == stat.S_IFREG and before.size:
+            if before and before.size and not (after and after.kind == before.kind == stat.S_IFLNK):
                 yield from self._look_for(path, before, after)
 
     def _look_for(self, path: bytes, old: Entry, new: Entry | None) -> Iterator[Finding]:
@@ -197,6 +197,8 @@ class _Judge:
         history = clean.history(path)
         if new is None and is_meant_to_go:
             yield from self._look_for_products(key, history)
+            return
+        if self._has_passed_on(key, history):
             return
         words = f"{key} is gone" if new is None else f"{key} {_describe(new, old, None, 'the old')}"
         level = _level(likeness)
@@ -238,18 +240,38 @@ class _Judge:
         if len(source.paths) > 1 and source.removed is None:  # it was only to be moved
             yield Finding(Level.FAILURE, "destroyed", key, f"{key} is gone")
             return
-        states = dict(self._products(source))
+        states = dict(self._products(source.first_read, source.removed))
         if states and (worst := max(states.values())):
             name = max(states, key=states.__getitem__)
             level = _level(worst if min(states.values()) == worst else Likeness.UNSURE)
             words = f"{key} is gone, and {name}, which was made from it, is incomplete"
             yield Finding(level, "destroyed", key, words)
 
-    def _products(self, source: FileHistory) -> Iterator[tuple[str, Likeness]]:
-        """The lasting files that were written between its reading and its removal, or else the
-        first one after, and how complete each is.
+    def _has_passed_on(self, key: str, source: FileHistory) -> bool:
+        """Whether its data is safe in another file, as a log's is after a snapshot or a rotation.
+
+        That file was synced or renamed before this one was emptied, or this one was moved aside.
         """
-        read, removed, clean = source.first_read, source.removed, self._clean
+        read = source.first_read
+        end = source.removed if source.truncated is None else source.truncated
+        if read is None or end is None:
+            return False
+        return any(
+            likeness == Likeness.SAME
+            and name != key
+            and any(
+                read <= when <= end
+                for it in self._clean.histories(name)
+                for when in (it.writes if len(source.paths) > 1 else it.commits)
+            )
+            for name, likeness in self._products(read, end)
+        )
+
+    def _products(self, read: int | None, removed: int | None) -> Iterator[tuple[str, Likeness]]:
+        """The lasting files that were written between a file's reading and its removal, or else
+        the first one after, and how complete each is.
+        """
+        clean = self._clean
         if read is None or removed is None:
             return
         times = {}
@@ -264,12 +286,9 @@ class _Judge:
 
     def _completeness(self, key: str, written: int, is_before: bool) -> Likeness:
         clean, best = self._clean, Likeness.DIFFERENT
-        due = next((it for when, it in clean.versions(key) if when >= written), None)
         found = [*self._ends.get(key, {}).values(), *(self._written[it] for it in self._strays)]
         for entry in filter(lambda entry: entry.size, found):
             best = min(best, clean.likeness_to_version(key, entry, written))
-            if due and _holds(entry, due[0]):
-                return Likeness.SAME
         # A database, or a log that stays open, may hold it although it was never closed so.
         histories = clean.histories(key)
         goes_on = is_before and any(max(it.writes, default=0) > written for it in histories)

@@ -50,7 +50,8 @@ class Learner(CallListener):
         if node and op == "read" and self._history(node).first_read is None:
             self._history(node).first_read = self._now
         go_on()
-        if node and "flush" in heard.ops:
+        if node and "flush" in heard.ops and stat.S_ISREG(node.mode):
+            self._history(node).commits.append(self._now)
             self._save(node)
 
     def _history(self, node: Node) -> FileHistory:
@@ -83,11 +84,16 @@ class Learner(CallListener):
         self._next_offset[node] = offset + len(data)
         self._unsaved.add(node)
 
-    def setattr(self, call: Call, node_id: int, changes: Changes, _: bool) -> None:
-        if changes.size is not None:
-            self._history(node := self._store.nodes[node_id])
-            self._old_bytes[node] = min(self._old_bytes[node], changes.size)
-            self._unsaved.add(node)
+    def setattr(self, call: Call, node_id: int, changes: Changes, _: bool) -> CarriedOut | None:
+        if changes.size is None:
+            return None
+        history = self._history(node := self._store.nodes[node_id])
+        if changes.size < self._old_bytes[node]:
+            self._old_bytes[node] = changes.size
+            history.truncated = self._now if history.truncated is None else history.truncated
+        self._unsaved.add(node)
+        # A log that has dropped a torn record is as it was meant to be.
+        return (lambda: self._save(node)) if 0 < changes.size < node.size else None
 
     def release(self, call: Call, number: int) -> None:
         if (handle := self._handles.get(number)) and handle.is_writable:
@@ -109,6 +115,7 @@ class Learner(CallListener):
         if not node or not stat.S_ISREG(node.mode):
             return None
         history = self._history(node)
+        history.commits.append(self._now)
         return lambda: history.paths.update({self._path(new_parent, new_name): None})
 
 

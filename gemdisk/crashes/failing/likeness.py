@@ -12,10 +12,11 @@ _WORD: Final = re.compile(rb"""[^\s,;"'()\[\]{}<>=|]+""")
 _NUMBER: Final = re.compile(rb"\d+")
 # How long something took, or how fast it went, can agree in clean runs and still be no result.
 _TIMING: Final = re.compile(
-    rb"(?<![\w.])(?:\d+[hm] ?)*\d[\d.,:]*(?:e-\d+)? ?"
+    rb"(?<![\w.])(?:\d+[hm] ?)*\d[\d.,:]{0,20}(?:e-\d+)? ?"
     rb"(?:[num\xb5\xc2]{0,2}s|secs?|seconds?|elapsed|[a-z]*/s(?:ec)?)\b",
     re.IGNORECASE,
 )
+_SMALL_TEXT: Final = 1 << 14
 _ZERO_RUN: Final = bytes(32)
 _PIECE: Final = 32  # bytes; a field that varies in part may spread over its neighbours
 
@@ -47,13 +48,26 @@ def compare_bytes(found: bytes, samples: Sequence[bytes]) -> Likeness:
     if not all(map(is_text, samples)):
         may_be_right = is_near and len(samples) > 1
         return _compare_binary(found, samples) if may_be_right else Likeness.DIFFERENT
-    if not is_text(found) or not found:
+    # A word that varies fits anything, but should be about as long. A small text may have grown.
+    may_have_grown = len(samples[0]) < len(found) < _SMALL_TEXT
+    if not (is_near or may_have_grown) or not is_text(found):
         return Likeness.DIFFERENT
     lines = [_TIMING.sub(b"\0", text).split(b"\n") for text in (found, *samples)]
-    likeness = _compare_lines(lines[0], lines[1:])
-    # A word that varies fits anything, but should be about as long.
-    is_cut_short = len(found) < min(map(len, samples)) and not is_near
-    return Likeness.DIFFERENT if is_cut_short else likeness
+    return _compare_lines(lines[0], lines[1:])
+
+
+def begins_like(found: Entry, samples: Sequence[Entry]) -> bool:
+    """Whether it is one of them with more after it, as a log is whose last record is torn."""
+    known = [sample.data for sample in samples if sample.data]
+    if not (known and found.data):
+        return False
+    if len(set(known)) == 1:
+        return found.data.startswith(known[0])
+    start = found.data[: len(known[0])]
+    if is_text(known[0]) and known[0].endswith(b"\n"):
+        lines = known[0].count(b"\n")
+        start = b"".join(line + b"\n" for line in found.data.split(b"\n", lines)[:-1])
+    return compare_bytes(start, known) == Likeness.SAME
 
 
 def _is_near(size: int, sizes: list[int]) -> bool:

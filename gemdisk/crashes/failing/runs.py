@@ -44,7 +44,9 @@ class FileHistory:
     lacks_versions: bool = False  # there was no room for them all
     first_read: int | None = None
     writes: list[int] = field(default_factory=list)
+    commits: list[int] = field(default_factory=list)  # its syncs and renames
     removed: int | None = None
+    truncated: int | None = None  # first
     is_overwritten: bool = False  # in place, with no truncation before
     is_scattered: bool = False  # its writes were not one pass from its start
 

@@ -20,7 +20,7 @@ from gemdisk.crashes.failing.judging import Finding, Level, ending, judge
 from gemdisk.crashes.failing.learning import MOST_CALLS
 from gemdisk.crashes.failing.points import Point, own_code, points_of
 from gemdisk.crashes.failing.runner import MOST_OUTPUT, parse_point
-from gemdisk.crashes.failing.runs import Order, Run
+from gemdisk.crashes.failing.runs import Difference, Entry, Order, Run
 from gemdisk.crashes.failing.staging import Plan, Stage, open_stage
 from gemdisk.crashes.keeping import check_empty
 from gemdisk.crashes.placing import remove_tree
@@ -105,6 +105,7 @@ class _Search:
         self._doubts: dict[Cause, Failure] = {}
         self._notes: Counter[str] = Counter()
         self._hanging_kinds: set[str] = set()
+        self._contents: dict[bytes, Entry] = {}
         self._tried = 0
         self._slowest = self._slowest_check = 0.0
 
@@ -190,6 +191,7 @@ class _Search:
             )
         self._slowest, self._slowest_check = run.seconds, run.check_seconds
         self._longest_virtual = run.virtual_seconds
+        self._share_contents(run)
         return run
 
     def _run_clocks_apart(self) -> Run:
@@ -210,7 +212,19 @@ class _Search:
                 "can be judged; it must do the same each time, and keep its state in its folder"
             )
         self._slowest = max(self._slowest, run.seconds)
+        self._share_contents(run)
         return run
+
+    def _share_contents(self, run: Run) -> None:
+        """Clean runs are kept, and mostly leave the same bytes."""
+        known = self._contents
+        for path, (before, after) in run.differences.items():
+            sides = (it and known.setdefault(it.digest, it) for it in (before, after))
+            run.differences[path] = Difference(*sides)
+        for history in run.histories:
+            history.versions = [
+                (at, known.setdefault(it.digest, it)) for at, it in history.versions
+            ]
 
     # The search.
 
@@ -300,10 +314,6 @@ class _Search:
             self._stop_sharing()
         if self._is_settled(point, run):
             return
-        if not self._plan.check:
-            self._learn_more(run)
-            if self._is_settled(point, run):
-                return
         self._confirm(point, run)
 
     def _learn_more(self, run: Run) -> None:
@@ -320,12 +330,15 @@ class _Search:
             kept = os.path.join(self._stage.scratch, f"kept-{len(self._causes)}")
         is_slow = run.seconds + run.check_seconds > FIRST_PATIENCE_S / 6
         for left in reversed(range(1 if is_slow else _REPEATS)):
+            for path in (kept, f"{kept}.output") if kept else ():
+                remove_tree(os.fsencode(path))
             again = self._alone(replace(order, keep=None if left else kept))
+            if not self._plan.check:
+                self._learn_more(again)
             findings = [it for it in self._judge(again) if it.level == Level.FAILURE]
             if not (again.strike and findings):
-                for path in (kept, f"{kept}.output") if kept else ():
-                    remove_tree(os.fsencode(path))
-                self._did_not_recur(point, run)
+                if not self._is_settled(point, run):
+                    self._did_not_recur(point, run, again)
                 return
         failure = replace(explain(point, again, findings), points=0, kept=kept)
         known = self._causes.setdefault(cause_of(point, again, findings[0]), failure)
@@ -338,7 +351,13 @@ class _Search:
         if len(self._outcome.failures) >= MOST_CAUSES:
             self._outcome.stopped_by = f"the limit of {MOST_CAUSES} causes"
 
-    def _did_not_recur(self, point: Point, run: Run) -> None:
+    def _did_not_recur(self, point: Point, run: Run, again: Run) -> None:
+        if (
+            len(self._jobs) > 1 and self._plan.check
+        ):  # most likely the checks got in each other's way
+            self._stop_sharing()
+            self._is_settled(point, again)
+            return
         self._count(point, "undecided")
         cause = explain(point, run, self._judge(run)).cause
         self._notes[f"a failure did not recur when it was repeated alone: {cause}"] += 1

@@ -119,6 +119,16 @@ with open('f', 'r+b') as file:
     "no backup": Pair(
         "set -e; careful mv f f.bak; seq 5 > f; careful rm f.bak", "exited 1 and f is empty"
     ),
+    "a link that is removed first": Pair(
+        "set -e; careless rm now; careless ln -s g now; careful ln -s g t; careful mv -T t now",
+        "now is gone",
+        "touch f g; ln -s f now",
+    ),
+    "a log that is emptied before its snapshot": Pair(
+        "set -e; n=$(wc -l < f); careless eval 'exec 3> f'; echo $n > t; sync t; mv t snapshot; "
+        "careful eval 'exec 3> f'; seq 3 >&3",
+        "f is empty",
+    ),
     "no checksum": Pair(
         python("""
 import hashlib
@@ -163,6 +173,12 @@ print('done in %.1f s at' % 0.0, time.strftime('%H:%M'))"""),
     "a counter that stops": "set -e; for n in 1 2 3; do date +$n%N > t; mv t f; done",
     "a rotation": "set -e; rm f.2; mv f.1 f.2; mv f f.1; echo new > f",
     "files that are compressed in turn": "gzip f f.1 f.2",
+    "a rotation that compresses": "set -e; mv f old; gzip old; seq 2000 > f",
+    "a log that is compacted and then torn": "set -e; date +%s%N > t; tail -9 f >> t; sync t; "
+    "mv t f; for n in 1 2; do seq 2000 >> f; sync f; done",
+    "a torn record that is dropped": python(
+        "with open('f', 'r+b') as file: file.truncate(13000); file.seek(13000); file.write(b'x')"
+    ),
     "a queue": "set -e; for job in f f.1 f.2; do wc $job >> results; rm $job; done",
     "a folder that is replaced": "set -e; mkdir new; cp f new/x; mv d old; mv new d; rm -r old",
     "output in any order": "printf '%s\\n' f f.1 f.2 | xargs -P3 -n1 md5sum",
