@@ -23,6 +23,9 @@ With a journal, as on ext4, rule 9 does not apply, and three things are narrower
 only at a block's edge. A block's first data is kept whole or not at all. And an fsync commits the
 journal up to the write that last moved the file's modification time.
 
+XFS logs a file's growth only once the page at its new end is on the drive. So a file that stops
+short, or that kept its growth, has its data in its last block. Earlier blocks can still be zeros.
+
 Theory of operation
 ===================
 
@@ -146,20 +149,35 @@ POSIX: Final[tuple[Row, ...]] = (
     ((NAME,),                    (NAME,),                             NEW_HOME),
 )
 
-# ext4 as Linux mounts it by default. Its journal commits in order, but a write's new size enters
-# the journal only when the data is written back. So growth waits for the journal, and nothing in
+# What ext4 and XFS share. The journal commits in order, but a write's new size enters the
+# journal only when the data is written back. So growth waits for the journal, and nothing in
 # the journal waits for growth. The same holds of a block's first data, in a hole or in allocated
 # space: it reads as zeros until the journal says that it has been written.
-_IN_ORDER: Final = (GROWTH, FOLDER_SYNC, *_JOURNALLED)
-EXT4: Final[tuple[Row, ...]] = (
+_IN_ORDER: Final = (GROWTH, *_JOURNALLED)
+_JOURNAL: Final[tuple[Row, ...]] = (
     *POSIX,
     (_IN_ORDER,                  _JOURNALLED,                         ANYWHERE),
     (_IN_ORDER,                  (DATA,),                             HOLE),
     ((DATA, ALLOCATION),         _JOURNALLED,                         REMAPS),
     ((DATA, ALLOCATION),         (DATA,),                             REMAPS_AFTER_HOLE),
+)
+
+# ext4 as Linux mounts it by default. The fsync of any folder commits the whole journal.
+EXT4: Final[tuple[Row, ...]] = (
+    *_JOURNAL,
+    ((FOLDER_SYNC,),             _JOURNALLED,                         ANYWHERE),
+    ((FOLDER_SYNC,),             (DATA,),                             HOLE),
     ((SYNC_WRITE,),              (NAME,),                             WITH_INODE),
     ((FSYNC,),                   (NAME,),                             SAME_FILE),
     ((FDATASYNC, SYNC_WRITE),    (NAME,),                             CREATION),
+)
+
+# On XFS a sync forces the log only as far as the last change of its own inode, even a folder's.
+# fdatasync leaves out nothing but the times that a read or a write has moved.
+_OF_ONE_INODE: Final = (FSYNC, FDATASYNC, SYNC_WRITE, FOLDER_SYNC)
+XFS: Final[tuple[Row, ...]] = (
+    *_JOURNAL,
+    (_OF_ONE_INODE,              (NAME, ATTRIBUTE),                   SAME_FILE),
 )
 # fmt: on
 
@@ -170,7 +188,14 @@ Losses = dict[int, list[Span]]  # by the place of a change in the run: the bytes
 class Model:
     """A table, indexed by kind."""
 
-    def __init__(self, name: str, rows: Sequence[Row], has_journal: bool = False) -> None:
+    def __init__(
+        self,
+        name: str,
+        rows: Sequence[Row],
+        has_journal: bool = False,
+        size_follows_data: bool = False,
+    ) -> None:
+        self.size_follows_data = size_follows_data
         self.has_journal = has_journal
         self.name = name
         self.rows = rows
@@ -205,7 +230,11 @@ class Model:
 
 
 # By --like.
-MODELS: Final = {None: Model("POSIX", POSIX), "ext4": Model("ext4", EXT4, has_journal=True)}
+MODELS: Final = {
+    None: Model("POSIX", POSIX),
+    "ext4": Model("ext4", EXT4, has_journal=True),
+    "xfs": Model("XFS", XFS, has_journal=True, size_follows_data=True),
+}
 
 
 class PendingChanges:
@@ -240,9 +269,9 @@ class PendingChanges:
         durable: dict[int, Change] = {}
         survivors = [(place, sync)]
         if (sync.kind == FSYNC or sync.with_inode) and sync.node in self._stamps:
-            # That commits all that a folder's fsync would have at the time of the write.
+            # That commits all that a change of an attribute would need at the time of the write.
             stamp = self._stamps[sync.node]
-            survivors.append((min(stamp, place), Change(FOLDER_SYNC, 0)))
+            survivors.append((min(stamp, place), Change(ATTRIBUTE, 0)))
             if stamp < place:
                 del self._stamps[sync.node]
         elif sync.kind == FULL_SYNC:
@@ -321,7 +350,34 @@ def spread(model: Model, pending: Mapping[int, Change], chosen: Losses) -> Losse
         if spans:
             losses[place] = spans
             broken.update(stands_in)
+    if model.size_follows_data:
+        _end_files_at_data(pending, losses)
     return losses
+
+
+def _end_files_at_data(pending: Mapping[int, Change], losses: Losses) -> None:
+    """Take back each file's growth until its last block has what the growing write put there."""
+    grown: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)  # growths, and their writes
+    writes: dict[int, int] = {}  # the last of each file
+    for place, change in pending.items():
+        if change.kind == DATA:
+            writes[change.node] = place
+        elif change.kind == GROWTH:
+            grown[change.node].append((place, writes.get(change.node, -1)))
+        elif change.kind == SIZE and place not in losses:
+            grown.pop(change.node, None)
+    for growths in grown.values():
+        for place, write in reversed(growths):
+            growth, lost = pending[place], RangeSet()
+            for span in losses.get(write, ()):
+                lost.cover(*span)
+            end = losses[place][0][0] if place in losses else growth.end
+            while lost.pieces(last_block := max(block_floor(end - 1), growth.start), end):
+                end = last_block
+            if end < growth.end:
+                losses[place] = [(end, growth.end)]
+            if end > growth.start:
+                break
 
 
 def _widen(stale: RangeSet, start: int, end: int) -> None:

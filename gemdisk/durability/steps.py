@@ -29,7 +29,7 @@ def as_steps(model: Model, changes: Sequence[Change]) -> list[Change]:
         changes = list(_with_sure_stamps([_in_whole_blocks(change) for change in changes]))
     elif any(map(_moves_a_file, changes)):
         changes = list(_with_lingering_names(model, changes))
-    return _with_growth_split(changes)
+    return _with_growth_split(model, changes)
 
 
 def _in_whole_blocks(change: Change) -> Change:
@@ -87,7 +87,7 @@ def _removal(move: Change, after: Change) -> Change:
     return removal
 
 
-def _with_growth_split(changes: Sequence[Change]) -> list[Change]:
+def _with_growth_split(model: Model, changes: Sequence[Change]) -> list[Change]:
     """A synchronous write makes a size durable only up to its own end, so growth parts there.
 
     So it does at the end of a fallocate, which ext4 takes for the size on the disk.
@@ -95,7 +95,7 @@ def _with_growth_split(changes: Sequence[Change]) -> list[Change]:
     parted: list[Change] = []
     ends: defaultdict[int, list[int]] = defaultdict(list)  # by file, of the later such calls
     for change in reversed(changes):
-        if change.kind in (SYNC_WRITE, ALLOCATION):
+        if change.kind == SYNC_WRITE or (change.kind == ALLOCATION and not model.size_follows_data):
             insort(ends[change.node], change.end, key=neg)
         elif change.kind in (FSYNC, FDATASYNC):
             ends.pop(change.node, None)

@@ -31,6 +31,10 @@ def model_maker(
 
 def file_system(like: str) -> "type[FileSystem]":
     """Each is slow to load, so only the one that is asked for is."""
+    if like == "xfs":
+        from gemdisk.fs_models.xfs.model import Xfs
+
+        return Xfs
     from gemdisk.fs_models.ext4.model import Ext4
 
     return Ext4

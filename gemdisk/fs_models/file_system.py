@@ -17,7 +17,7 @@ from gemdisk.fs_models.pages import Pages
 from gemdisk.fs_models.queue import Machine, Queue
 from gemdisk.fs_models.waiting import Steps, Wait
 
-_TICK_NS: Final = 4_000_000  # file times move once a tick, and most kernels have 250 a second
+TICK_NS: Final = 4_000_000  # file times move once a tick, and most kernels have 250 a second
 
 Caller = object | None
 
@@ -143,10 +143,7 @@ class FileSystem(ABC):
         self.pages.use(inode, first, last, shown=False)
         self.pages.use(inode, *_within(start, end), shown)
         self._stamp(inode)
-        if end > inode.size:
-            inode.size = end
-            if _written(inode, last - 1, last):  # or else the size waits for write-back
-                self._log(inode, data=True)
+        self._note_write(inode, first, last, end)
         yield from self.wait(caller)
         yield from self._flusher.absorb(inode, caller, first, last)
 
@@ -238,6 +235,10 @@ class FileSystem(ABC):
     def sync(self, caller: Caller, eager: bool = False) -> Steps:
         """sync, or with `eager` syncfs."""
 
+    def drain(self, caller: Caller) -> Steps:
+        """Leave nothing to be written later, as unmounting does."""
+        return self.sync(caller)
+
     def lose_dirty_pages(self, inode: Inode) -> None:
         if inode.dirty:
             self._flusher.discard(inode, 0, END)
@@ -246,7 +247,7 @@ class FileSystem(ABC):
         """Drop a file's clean pages, and the blocks that describe it."""
         self.pages.drop(inode, 0, END)
         own = inode.folder.blocks() if inode.folder else inode.tree
-        for block in (self._block_of(inode), *own):
+        for block in (*self._blocks_of(inode), *own):
             self.metadata.forget(block)
 
     # What each file system does in its own way.
@@ -268,6 +269,10 @@ class FileSystem(ABC):
         return False
 
     @abstractmethod
+    def _note_write(self, inode: Inode, first: int, last: int, end: int) -> None:
+        """A buffered write dirties these blocks, and the size must reach its `end`."""
+
+    @abstractmethod
     def _place_in_the_past(self, inode: Inode, first: int, last: int) -> None:
         """Give a place to data that was there before the mount, with nothing to log."""
 
@@ -284,14 +289,14 @@ class FileSystem(ABC):
         """The part of fsync that follows the writing of the pages."""
 
     @abstractmethod
-    def _block_of(self, inode: Inode) -> int:
-        """The block of metadata that holds the inode."""
+    def _blocks_of(self, inode: Inode) -> Iterable[int]:
+        """The blocks of metadata that hold the inode."""
 
     def _stamp(self, inode: Inode) -> None:
-        tick = self._machine.now() // _TICK_NS
+        tick = self._machine.now() // TICK_NS
         if tick != inode.stamp:
-            inode.stamp = tick
-            self.change(inode)
+            inode.stamp, inode.read_since_change = tick, False
+            self._log(inode)
 
     def _read_tree(self, inode: Inode, caller: Caller) -> Steps:
         for block in inode.tree:

@@ -31,6 +31,6 @@ class Inode(DirtyFile):
         self.data_changed_in = 0  # and fdatasync
         self.stamp = -1  # the tick of its modification time
         self.read_since_change = False
-        self.was_emptied = False  # by truncation, since it was opened
+        self.was_emptied = False  # or on XFS cut short, by truncation, since it was opened
         self.node_id = 0  # on a mount, the kernel's name for it
         self.name: tuple[Inode, bytes] | None = None  # the folder and name that last led to it

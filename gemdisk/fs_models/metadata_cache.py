@@ -46,6 +46,11 @@ class MetadataCache:
             self._reading |= dict.fromkeys(blocks, wait)
             self._cold.append((blocks, wait))
 
+    def is_awaited_by_another(self, block: int) -> bool:
+        """Whether an earlier operation still waits for it to be read."""
+        wait = self._reading.get(block)
+        return wait is not None and all(wait is not ours for _, ours in self._cold)
+
     def forget(self, block: int | None = None) -> None:
         """Drop one block from memory, or all. Those that are not yet at home stay."""
         kept = (*self._not_at_home(), self._pinned)

@@ -5,7 +5,7 @@ room take turns. One flush is out at a time, and serves all who asked before it 
 drive or a loop device, nothing else leaves meanwhile.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Final, Protocol
@@ -13,7 +13,7 @@ from typing import Final, Protocol
 from fuse_fs.host import Access
 from fuse_fs.nodes import BLOCK, SECTOR
 from fuse_fs.space.extents import Range
-from gemdisk.fs_models.waiting import Wait
+from gemdisk.fs_models.waiting import Steps, Wait
 
 SECTORS_IN_BLOCK: Final = BLOCK // SECTOR
 _MOST_REQUESTS: Final = 128
@@ -61,6 +61,8 @@ class Queue:
         self._next_flush: tuple[object | None, Wait] | None = None
         self._flushing = False
         self._feeding = False
+        self._writes_after: Counter[Wait] = Counter()  # by the flush that they wait for
+        self._writes_after_flush = 0  # that are out
 
     def send(
         self, caller: object | None, op: str, runs: Iterable[Range], sync: bool = True
@@ -90,6 +92,22 @@ class Queue:
         self._feed()
         return wait
 
+    def write_after_flush(
+        self, caller: object | None, sectors: list[Range], through: bool
+    ) -> Steps:
+        """A write with REQ_PREFLUSH, and if it goes `through` the drive's cache, with REQ_FUA.
+
+        No flush leaves during the write, so the one that stands in for REQ_FUA is often shared.
+        """
+        self._next_flush = self._next_flush or (caller, Wait())
+        self._writes_after[self._next_flush[1]] += 1
+        yield self.flush(caller)
+        yield self.send_sectors(caller, "write", sectors)
+        after = self.flush(caller) if through else Wait(0)
+        self._writes_after_flush -= 1
+        self._feed()
+        yield after
+
     def _feed(self) -> None:
         if self._feeding:  # a drive with no delay answers from within `submit`
             return
@@ -98,7 +116,7 @@ class Queue:
             while not self._flushing:
                 if self._waiting and self._out < _MOST_REQUESTS:
                     self._send_one(self._waiting.popleft())
-                elif self._next_flush:
+                elif self._next_flush and not self._writes_after_flush:
                     (caller, wait), self._next_flush = self._next_flush, None
                     self._flushing = True
                     self._machine.submit(caller, [("flush", 0, 0)], partial(self._flushed, wait))
@@ -123,6 +141,7 @@ class Queue:
 
     def _flushed(self, wait: Wait, error: int) -> None:
         self._flushing = False
+        self._writes_after_flush += self._writes_after.pop(wait, 0)
         self._feed()
         wait.end_part(error)
 

@@ -221,7 +221,7 @@ class FileSystemTiming(TimingModel):
         run(self._model.let_go(self._map.inode(node), self.caller(thread), start, end), done)
 
     def drain(self, done: Done) -> None:
-        run(self._model.sync(self.host.kernel_thread(FLUSHER_THREAD)), done)
+        run(self._model.drain(self.host.kernel_thread(FLUSHER_THREAD)), done)
 
     def drop_caches(self) -> None:
         """The kernel keeps its names, and asks again for their attributes."""

@@ -1,4 +1,7 @@
-"""Real programs under `--like ext4`, beside their time on ext4 itself on the same drive model."""
+"""Real programs under `--like ext4`, beside their time on ext4 itself on the same drive model.
+
+The topic `xfs` makes the same comparisons, so each takes the file system's name.
+"""
 
 import os
 import sysconfig
@@ -16,8 +19,9 @@ from benchmarks.ext4_suite import CACHED, DISK_BOUND, Program
 from benchmarks.figures import Figure, at_most_times, figure, under, within
 from benchmarks.programs import run
 
-_TOLERANCES = {"hdd-7200": 15, "hdd-laptop": 15, "hdd-15000": 15, "ssd-sata": 25}
-# Each mkfs draws the places of top folders and the order of listings, so times vary between runs.
+_ROTATING = {"hdd-7200": 15, "hdd-laptop": 15, "hdd-15000": 15}
+_TOLERANCES = {"ext4": _ROTATING | {"ssd-sata": 25}, "xfs": _ROTATING | {"aws-gp3": 15}}
+# Each mkfs.ext4 draws the places of top folders and the order of listings, so times vary.
 _RUNS = 3
 _PATIENCE_S = 300
 
@@ -68,8 +72,8 @@ def seconds(program: Program, scratch: Path, **options: Any) -> float:
         image.unlink(missing_ok=True)
 
 
-def _available(bench: Bench, programs: tuple[Program, ...]) -> Iterator[Program]:
-    need_devices("mkfs.ext4")
+def _available(bench: Bench, programs: tuple[Program, ...], fs: str) -> Iterator[Program]:
+    need_devices(f"mkfs.{fs}")
     os.environ["PATH"] = ":".join([os.environ["PATH"], *glob("/usr/lib/postgresql/*/bin")])
     pack_tree(bench.scratch)
     for program in programs[: bench.scale(len(programs), quick=2)]:
@@ -78,46 +82,51 @@ def _available(bench: Bench, programs: tuple[Program, ...]) -> Iterator[Program]
             yield program
 
 
-def _on_ext4(bench: Bench, program: Program, disk: str) -> list[float]:
+def _on_the_real_one(bench: Bench, program: Program, fs: str, disk: str) -> list[float]:
     return [
-        seconds(program, bench.scratch, disk=disk, fs="ext4", time="steal")
+        seconds(program, bench.scratch, disk=disk, fs=fs, time="steal")
         for _ in range(bench.scale(_RUNS, quick=1))
     ]
 
 
-def _on_model(bench: Bench, program: Program, **options: Any) -> float:
+def _on_model(bench: Bench, program: Program, fs: str, **options: Any) -> float:
     return median(
-        seconds(program, bench.scratch, like="ext4", seed=seed, **options)
+        seconds(program, bench.scratch, like=fs, seed=seed, **options)
         for seed in range(bench.scale(_RUNS, quick=1))
     )
 
 
-def disk_bound_programs(bench: Bench) -> Iterator[Figure]:
-    programs = list(_available(bench, DISK_BOUND))
-    for disk in list(_TOLERANCES)[: bench.scale(len(_TOLERANCES), quick=1)]:
+def disk_bound_programs(bench: Bench, fs: str = "ext4") -> Iterator[Figure]:
+    programs = list(_available(bench, DISK_BOUND, fs))
+    tolerances = _TOLERANCES[fs]
+    for disk in list(tolerances)[: bench.scale(len(tolerances), quick=1)]:
         errors: dict[bool, list[float]] = {}
         for program in programs:
-            real = median(runs := _on_ext4(bench, program, disk))
-            ours = _on_model(bench, program, disk=disk, time="steal")
+            real = median(runs := _on_the_real_one(bench, program, fs, disk))
+            ours = _on_model(bench, program, fs, disk=disk, time="steal")
             errors.setdefault(program.held_out, []).append(100 * abs(ours / real - 1))
             name = f"{disk}: {program.name}{' (held out)' * program.held_out}"
-            name += f"; ext4's runs differ by {max(runs) / min(runs) - 1:.0%}"
-            yield figure(name, ours, "s", within(_TOLERANCES[disk]), ("ext4", real))
+            name += f"; {fs}'s runs differ by {max(runs) / min(runs) - 1:.0%}"
+            yield figure(name, ours, "s", within(tolerances[disk]), (fs, real))
         for held_out, each in errors.items():
             name = f"{disk}: median error{' (held out)' * held_out}"
-            yield figure(name, median(each), "%", under(8) if disk.startswith("hdd") else None)
+            yield figure(name, median(each), "%", under(8) if disk != "ssd-sata" else None)
+            close = 100 * sum(error <= tolerances[disk] for error in each) / len(each)
+            yield figure(
+                f"{disk}: within {tolerances[disk]}%{' (held out)' * held_out}", close, "%"
+            )
 
 
-def cached_programs(bench: Bench) -> Iterator[Figure]:
-    for program in _available(bench, CACHED):
-        real = median(_on_ext4(bench, program, "hdd-7200"))
-        ours = _on_model(bench, program, time="steal")
-        yield figure(program.name, ours, "s", at_most_times(2), ("ext4", real))
+def cached_programs(bench: Bench, fs: str = "ext4") -> Iterator[Figure]:
+    for program in _available(bench, CACHED, fs):
+        real = median(_on_the_real_one(bench, program, fs, "hdd-7200"))
+        ours = _on_model(bench, program, fs, time="steal")
+        yield figure(program.name, ours, "s", at_most_times(2), (fs, real))
 
 
-def skipped_time(bench: Bench) -> Iterator[Figure]:
-    for program in _available(bench, DISK_BOUND):
-        steal, fast = (_on_model(bench, program, time=time) for time in ("steal", "fast"))
+def skipped_time(bench: Bench, fs: str = "ext4") -> Iterator[Figure]:
+    for program in _available(bench, DISK_BOUND, fs):
+        steal, fast = (_on_model(bench, program, fs, time=time) for time in ("steal", "fast"))
         yield figure(f"fast: {program.name}", fast, "s", within(5), ("steal", steal))
 
 

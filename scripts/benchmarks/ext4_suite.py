@@ -1,6 +1,6 @@
-"""The programs on which `--like ext4` is compared with ext4 itself.
+"""The programs on which `--like` is compared with ext4 and XFS themselves.
 
-Every third of the disk-bound ones is held out: its results were not looked at while the model was
+Every third of the disk-bound ones is held out: its results were not looked at while the models were
 written. Each is a shell line that runs in the mount. $TREE is a tar file of source code.
 """
 

@@ -132,6 +132,13 @@ class Ext4(FileSystem):
     def has_metadata_to_write(self) -> bool:
         return bool(self.metadata.journal.owed)
 
+    def _note_write(self, inode: Inode, first: int, last: int, end: int) -> None:
+        if end > inode.size:
+            inode.size = end
+            # Unless its last block has been written, the size waits for write-back.
+            if inode.extents.pieces(last - 1, last) and not inode.unwritten.pieces(last - 1, last):
+                self._log(inode, data=True)
+
     def _place_in_the_past(self, inode: Inode, first: int, last: int) -> None:
         self._blocks.place(inode, first, last)
 
@@ -154,8 +161,8 @@ class Ext4(FileSystem):
             yield self.metadata.wake_journal(number)
             yield from self.metadata.make_durable(caller, number)
 
-    def _block_of(self, inode: Inode) -> int:
-        return self._layout.inode_block(inode.number)
+    def _blocks_of(self, inode: Inode) -> Iterable[int]:
+        return (self._layout.inode_block(inode.number),)
 
 
 def _entries(inode: Inode) -> Folder:

@@ -68,14 +68,14 @@ class Mounted:
         return self._files[part.file]
 
     def begin(self) -> None:
-        run(self.model.sync(None))
+        run(self.model.drain(None))
         self.kernel.timing = True
 
     def leave(self) -> None:
         """After the last job, what is dirty is written, as at the end of a live run."""
         self.users -= 1
         if not self.users:
-            run(self.model.sync(self.kernel.kernel_thread(FLUSHER_THREAD)))
+            run(self.model.drain(self.kernel.kernel_thread(FLUSHER_THREAD)))
 
 
 class _OpenFile:

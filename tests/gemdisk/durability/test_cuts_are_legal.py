@@ -28,9 +28,11 @@ def judge():
 
 
 @needs_devices
-@needs("mkfs.ext4")
+@pytest.mark.parametrize(
+    "fs", [pytest.param(fs, marks=needs(f"mkfs.{fs}")) for fs in ("ext4", "xfs")]
+)
 @pytest.mark.filterwarnings("ignore:the fault .* matched nothing")  # the cut then comes at the end
-def test_real_ext4(judge):
+def test_a_real_file_system(judge, fs):
     @many
     @given(programs, st.integers(1, 30))
     @example([("append", "a", 8192), ("sync_write", "a", 0, 100)], 99)
@@ -45,14 +47,14 @@ def test_real_ext4(judge):
         done = perform(home, program)
         disk.set(faults=[])
         disk.cut_power()
-        assert judge.allows("ext4", program, done, look(home))
+        assert judge.allows(fs, program, done, look(home))
 
-    with gemdisk.mount(disk=INSTANT, size="1GiB", fs="ext4") as disk:
+    with gemdisk.mount(disk=INSTANT, size="1GiB", fs=fs) as disk:
         cut_at_a_request()
 
 
 @pytest.mark.parametrize(
-    ("store", "like"), [("memory", None), ("memory", "ext4"), ("folder", None)]
+    ("store", "like"), [("memory", None), ("memory", "ext4"), ("memory", "xfs"), ("folder", None)]
 )
 def test_our_own_mount(judge, tmp_path, store, like):
     @many

@@ -51,27 +51,64 @@ COMMITS_NOTHING = {
     ],
     "an fsync of an untouched file": [MOVE, FULL_SYNC],
 }
-CASES = {
-    **{name: (it, lambda found: b"moved" in found, {True}) for name, it in COMMITS.items()},
-    **{
-        name: (it, lambda found: b"moved" in found, {True, False})
-        for name, it in COMMITS_NOTHING.items()
-    },
+ONLY_EXT4_COMMITS = {
+    "an fsync of another folder": [("rename", "b", "moved"), ("fsync", "d")],
+}
+ONLY_XFS_COMMITS = {
+    "a change of mode and fdatasync": [MOVE, ("chmod", "a"), SYNC],
+    "a change of mode and O_DSYNC": [MOVE, ("chmod", "a"), ("sync_write", "a", 0, 100)],
+    "a rename and fdatasync": [("rename", "a", "moved"), ("fdatasync", "moved")],
+    "a link and fdatasync": [("link", "a", "moved"), SYNC],
+}
+SPARES = {"ext4": COMMITS_NOTHING | ONLY_XFS_COMMITS, "xfs": COMMITS_NOTHING | ONLY_EXT4_COMMITS}
+
+
+def moved(programs, expected):
+    return {name: (it, lambda found: b"moved" in found, expected) for name, it in programs.items()}
+
+
+def first_data(expected):
+    program = [("append", "new", 1000), ("start_write_back", "new"), MOVE, ("fsync", ".")]
+    return {"a block's first data": (program, lambda found: found[b"new"][1], expected)}
+
+
+ON_BOTH = {
+    **moved(COMMITS, {True}),
     "a punch is in the journal": (
-        [("punch", "a", 0), ("fsync", ".")],
+        [("punch", "a", 0), MOVE, ("fsync", ".")],
         lambda found: found[b"a"][1][:4096],
         {bytes(4096)},
     ),
     "a size stops at a block or at the end of a write": (
-        [("append", "b", 1000), ("append", "b", 4096), ("start_write_back", "b"), ("fsync", ".")],
+        [
+            ("append", "b", 1000),
+            ("append", "b", 4096),
+            ("start_write_back", "b"),
+            MOVE,
+            ("fsync", "."),
+        ],
         lambda found: len(found[b"b"][1]),
         {50, 1050, 4096, 5146},
     ),
-    "a block's first data is not torn": (
-        [("append", "new", 1000), ("start_write_back", "new"), ("fsync", ".")],
-        lambda found: found[b"new"][1],
-        {b"", bytes(1000), b"0" * 1000},
-    ),
+}
+CASES = {
+    "ext4": {
+        **ON_BOTH,
+        **moved(ONLY_EXT4_COMMITS, {True}),
+        **moved(SPARES["ext4"], {True, False}),
+        **first_data({b"", bytes(1000), b"0" * 1000}),
+    },
+    "xfs": {
+        **ON_BOTH,
+        **moved(ONLY_XFS_COMMITS, {True}),
+        **moved(SPARES["xfs"], {True, False}),
+        **first_data({b"", b"0" * 1000}),
+        "a file that grew ends in data": (
+            [("append", "b", 8192), ("start_write_back", "b"), MOVE, ("fsync", ".")],
+            lambda found: found[b"b"][1][-1],
+            {ord("b"), ord("0")},
+        ),
+    },
 }
 
 
@@ -89,25 +126,26 @@ def left_by_a_cut(disk, program):
     return look(home)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_ext4_rules(judge, name):
-    program, feature, expected = CASES[name]
+@pytest.mark.parametrize(("fs", "name"), [(fs, name) for fs in CASES for name in CASES[fs]])
+def test_the_rules_of_a_file_system(judge, fs, name):
+    program, feature, expected = CASES[fs][name]
     by_sector = "first data" in name
-    assert set(map(feature, judge.states("ext4", program, len(program), by_sector))) == expected
+    assert set(map(feature, judge.states(fs, program, len(program), by_sector))) == expected
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("option", "fs"),
     [
-        pytest.param({"like": "ext4"}, id="like ext4"),
-        pytest.param({"fs": "ext4"}, marks=[needs_devices, needs("mkfs.ext4")], id="real ext4"),
+        *(("like", fs) for fs in CASES),
+        *(pytest.param("fs", fs, marks=[needs_devices, needs(f"mkfs.{fs}")]) for fs in CASES),
     ],
 )
-def test_a_running_disk(options):
-    with gemdisk.mount(disk=INSTANT, size="1GiB", **options) as disk:
-        for name, (program, feature, expected) in CASES.items():
-            assert feature(left_by_a_cut(disk, program)) in expected, name
-        for name, program in COMMITS_NOTHING.items():  # the journal's timer may spoil one try
+def test_a_running_disk(option, fs):
+    with gemdisk.mount(disk=INSTANT, size="1GiB", **{option: fs}) as disk:
+        for name, (program, feature, expected) in CASES[fs].items():
+            if name not in SPARES[fs]:
+                assert feature(left_by_a_cut(disk, program)) in expected, name
+        for name, program in SPARES[fs].items():  # the journal's timer may spoil one try
             assert any(b"moved" not in left_by_a_cut(disk, program) for _ in range(3)), name
 
 
@@ -123,6 +161,7 @@ def names(found):
         (None, ["d", "."], [{b"moved"}]),
         (None, [], [{b"moved"}, {b"d/c"}]),
         ("ext4", ["."], [{b"moved"}]),
+        ("xfs", ["."], [{b"moved"}]),
     ],
 )
 def test_a_moved_file_may_keep_its_old_name_until_that_folder_is_synced(

@@ -1,95 +1,22 @@
 """The model alone, on a machine whose drive takes a millisecond for anything."""
 
 import errno
-import heapq
-import itertools
 import re
 import subprocess
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from fuse_fs.space.extents import END
 from gemdisk.fs_models.ext4.journal import Journal, Phase
 from gemdisk.fs_models.ext4.layout import Layout
-from gemdisk.fs_models.ext4.model import Ext4
 from gemdisk.fs_models.waiting import run
 from tests.fuse_fs.support import GIB, KIB, MIB
+from tests.gemdisk.fs_models.machine import Machine
 from tests.live_support import needs
 
-MS, SECOND = 10**6, 10**9
 COMMIT = ["jbd2 write", "jbd2 flush", "jbd2 write", "jbd2 flush"]
-
-
-class Machine:
-    def __init__(self, size=100 * GIB, memory=GIB):
-        self.capacity = size // 512
-        self.time = self.error = 0
-        self.events, self.order, self.log = [], itertools.count(), []
-        self.fs = Ext4(self, memory)
-
-    def now(self):
-        return self.time
-
-    def call_later(self, delay_ns, callback):
-        heapq.heappush(self.events, (self.time + delay_ns, next(self.order), callback))
-
-    def kernel_thread(self, name, working_for=None):
-        return name
-
-    def submit(self, caller, accesses, done, work=None, sync=True):
-        for op, lba, sectors in accesses:
-            assert 0 <= lba <= lba + sectors <= self.capacity
-            self.log.append((f"{caller} {op}", sectors * 512))
-        self.call_later(MS, lambda: done(self.error))
-
-    def step(self):
-        self.time, _, callback = heapq.heappop(self.events)
-        callback()
-
-    def do(self, *procedures):
-        """Runs them side by side to their ends, and returns their errors."""
-        errors = []
-        for steps in procedures:
-            run(steps, errors.append)
-        while len(errors) < len(procedures):
-            self.step()
-        return errors
-
-    def idle(self, seconds):
-        until = self.time + seconds * SECOND
-        while self.events and self.events[0][0] <= until:
-            self.step()
-        self.time = until
-
-    def take(self):
-        log, self.log = self.log, []
-        return [what for what, _ in log]
-
-    def moved(self, what):
-        return sum(size for its, size in self.log if its == what)
-
-    def file(self, name=b"f", size=0, parent=None):
-        """A durable one, with nothing left in the log."""
-        inode = self.fs.make(parent or self.fs.root, name, is_folder=False)
-        self.do(self.fs.wait("p"))
-        if size:
-            self.write(inode, 0, size)
-        self.do(self.fs.sync("p"))
-        self.idle(1)
-        self.take()
-        return inode
-
-    def write(self, inode, start, end):
-        self.do(self.fs.write(inode, "p", start, end, shown=False))
-
-    def read(self, inode, start, end):
-        self.do(self.fs.read(inode, "p", start, end, shown=False))
-
-    def fsync(self, inode, data_only=False):
-        (error,) = self.do(self.fs.fsync(inode, "p", data_only))
-        return error
 
 
 @pytest.fixture
@@ -242,41 +169,6 @@ def test_the_log_never_overwrites_what_is_still_owed(transactions):
                 in_log |= written
             runs = journal.advance()
         assert blocks <= journal.owed
-
-
-ACTIONS = st.tuples(
-    st.sampled_from(["write", "write_direct", "allocate", "punch", "fsync", "delete", "idle"]),
-    st.integers(0, 2),
-    st.integers(0, 3000).map(lambda sectors: sectors * 512 * 7),
-    st.integers(1, 3000).map(lambda sectors: sectors * 512),
-)
-
-
-@settings(max_examples=60)
-@given(st.lists(st.lists(ACTIONS, max_size=3), max_size=12), st.sampled_from([MIB, 8 * MIB, GIB]))
-def test_calls_side_by_side_all_end_and_leave_nothing_dirty(rounds, size):
-    machine = Machine(size, memory=4 * MIB)
-    fs = machine.fs
-    files = [machine.file(b"%d" % number) for number in range(3)]
-
-    def act(verb, number, start, length):
-        file, end = files[number], start + length
-        if verb == "delete":
-            files[number] = fs.make(fs.root, None, is_folder=False)
-            return fs.delete(file, "p")
-        if verb == "idle":
-            machine.idle(7)
-            return fs.wait("p")
-        more = {"write": [False], "allocate": [max(file.size, end)]}.get(verb, [])
-        arguments = [False] if verb == "fsync" else [start, end, *more]
-        return getattr(fs, verb)(file, "p", *arguments)
-
-    for actions in rounds:
-        assert not any(machine.do(*(act(*action) for action in actions)))
-    machine.do(fs.sync("p"))
-    assert not any(file.dirty or file.writing for file in files)
-    places = sorted((at, at + high - low) for file in files for low, high, at in file.extents)
-    assert size < GIB or all(a[1] <= b[0] for a, b in itertools.pairwise(places))
 
 
 @needs("mkfs.ext4", "dumpe2fs", "debugfs")
