@@ -23,6 +23,7 @@ LONG_TOPICS = (
     "profiles",
     "published",
     "ext4",
+    "xfs",
     "failures",
     "runtimes",
     "over",
