@@ -82,6 +82,8 @@ def family(name: str) -> str:
         name = "*"
     is_type = stem and suffix[1:2].isalpha() and len(suffix) <= 5
     top = folder.partition("/")[0]
+    if top and not top.startswith("."):  # a folder of the user's holds files of one sort
+        name = "*"
     return re.sub(r"(?<![a-z])\d+|\d\d+", "*", os.path.join(top, f"*{suffix}" if is_type else name))
 
 

@@ -15,7 +15,6 @@ from typing import IO, Any, Final
 
 from fuse_fs.nodes import SECTOR
 from fuse_fs.stores.libc import pidfd_open
-from gemdisk.clocks.blind_spots import STATIC, kind_of
 from gemdisk.clocks.preload import (
     CAN_TRACE,
     LIKE_VARIABLE,
@@ -24,7 +23,6 @@ from gemdisk.clocks.preload import (
     find_library,
     without_clock,
 )
-from gemdisk.clocks.skipping import SkippingClock
 from gemdisk.crashes.base_folder import Used
 from gemdisk.crashes.checking import OUTPUT_VARIABLE, Verdict, end_group
 from gemdisk.crashes.copying import copy_store
@@ -119,6 +117,8 @@ class Runner:
     def _start_clock(self) -> None:
         if not self._staging.is_virtual:
             return
+        from gemdisk.clocks.skipping import SkippingClock  # which needs the library
+
         session = self._session
         library = shutil.copy(find_library(), session.clock_link)  # out of the user's folder
         clock = SkippingClock(session.clock_page, public=os.geteuid() == 0)
@@ -142,11 +142,13 @@ class Runner:
     def set_up(self, line: str) -> tuple[int, str]:
         """Run the set-up on a layer that stays. Returns its status, and where that is mounted."""
         layer = self._set_up_layer = self._stack.enter_context(self._layer())
-        layer.file_system.model.bypasses_cache = False
         self._shut_out_others(layer)
         with self._shell(line, env=self._plain, stdout=2) as child:
             status = child.wait()
-        return _as_in_a_shell(status), self._session.mountpoint
+        aside = work_folder(self._session.folder)
+        if self._session.mountpoint != aside:  # only root could mount on top of it
+            layer.mount(Session(self._session.folder, aside))
+        return _as_in_a_shell(status), aside
 
     def used_by_all(self) -> Used:
         """What the set-up and the runs on top of its layer have seen of the real folder."""
@@ -159,6 +161,8 @@ class Runner:
         if clock := self._host.clock:
             clock.page.set_time_of_day(self._staging.start_ns + order.ahead_ns, clock.now())
         with self._layer() as layer:
+            # Each call then arrives as it was made, and the kernel retries none.
+            layer.file_system.model.bypasses_cache = layer.served.channel.can_map_direct_files
             differences = Differences(layer.file_system, layer.store)
             layer.served.listen(differences)
             listener = self._listen(layer, order.fault, differences)
@@ -201,7 +205,7 @@ class Runner:
         staging, host = self._staging, self._host
         program, words = staging.program, list(staging.command)
         words[0] = program if "/" in words[0] else words[0]
-        if host.clock and CAN_TRACE and os.path.isabs(program) and kind_of(program) == STATIC:
+        if host.clock and _is_static(program):
             program, words = by_launcher(program, words)
         started, started_ns = time.monotonic(), host.now()
 
@@ -305,6 +309,12 @@ class _Injector(CallFaults):
             call, thread = heard.call.operation, heard.call.thread
             facts = (heard.paths, heard.offset, heard.size, heard.is_cached, name_of(thread))
             self.strike = Strike(_CALLS.get(call, call), *facts)
+
+
+def _is_static(program: str) -> bool:
+    from gemdisk.clocks.blind_spots import STATIC, kind_of
+
+    return CAN_TRACE and os.path.isabs(program) and kind_of(program) == STATIC
 
 
 def _attend(

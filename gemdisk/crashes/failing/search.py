@@ -69,7 +69,7 @@ def run_search(plan: Plan, progress: AbstractContextManager[Progress]) -> Outcom
     with open_stage(plan, outcome.warnings.append) as stage:
         with progress as show:
             _Search(plan, stage, outcome, show).run(given)
-        stage.unmount()  # the folder of --keep may lie beneath a mount
+        stage.finish()  # the folder of --keep may lie beneath a mount
         for number, failure in enumerate(outcome.failures, start=1):
             if plan.keep is not None and failure.kept:
                 failure.kept = _move(failure.kept, plan.keep, f"failure-{number}")

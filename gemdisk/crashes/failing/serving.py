@@ -8,21 +8,24 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from itertools import count
+from typing import TYPE_CHECKING
 
 from disk_models.base import NEVER
 from fuse_fs.kernel.channel import Channel
 from fuse_fs.mounting import FileSystem, Served
 from fuse_fs.timing import TimingModel
-from gemdisk.clocks.skipping import SkippingClock
 from gemdisk.crashes.layer_server import InstantHost, UseTrackingStore
 from gemdisk.holding import signals_blocked, signals_held
 from gemdisk.link.sessions import Session
+
+if TYPE_CHECKING:
+    from gemdisk.clocks.skipping import SkippingClock
 
 
 class TimedHost(InstantHost):
     """Its drive takes no time, but it keeps a fault's delays, on a virtual clock if it has one."""
 
-    def __init__(self, clock: SkippingClock | None) -> None:
+    def __init__(self, clock: "SkippingClock | None") -> None:
         self.clock = clock
         self.timers: list[tuple[int, int, Callable[[], None]]] = []
         self._order = count()
@@ -50,23 +53,28 @@ class ServedLayer:
         self._lock = threading.Lock()  # the thread holds it while it handles a call
         with ExitStack() as stack:
             self.store = stack.enter_context(closing(UseTrackingStore(lower, host.wall_ns)))
-            model = TimingModel(host, self.store, channel := Channel())
-            self.file_system = FileSystem(model)
-            shared = os.geteuid() == 0  # a server that root starts may change to a user of its own
-            servers = self.file_system.servers
-            self.served = Served(host, session.mountpoint, channel, servers, session.folder, shared)
-            self.served.file_system = self.file_system
-            stack.callback(self.served.close)
-            # Each call then arrives as it was made, and the kernel retries none.
-            model.bypasses_cache = channel.can_map_direct_files
-            self._stop = os.eventfd(0, os.EFD_CLOEXEC)
-            stack.callback(os.close, self._stop)
-            thread = threading.Thread(target=self._serve, daemon=True)
-            with signals_blocked():
-                thread.start()
-            stack.callback(thread.join)
-            stack.callback(os.eventfd_write, self._stop, 1)
+            self.file_system = FileSystem(TimingModel(host, self.store, Channel()))
+            self._mounted = stack.enter_context(ExitStack())
+            self.mount(session)
             self._resources = stack.pop_all()
+
+    @signals_held()
+    def mount(self, session: Session) -> None:
+        """If it was mounted elsewhere, that ends, and its listeners with it."""
+        stack, model = self._mounted, self.file_system.model
+        stack.close()
+        shared = os.geteuid() == 0  # a server that root starts may change to a user of its own
+        how = (model.channel, self.file_system.servers, session.folder, shared)
+        self.served = Served(self._host, session.mountpoint, *how)
+        self.served.file_system = self.file_system
+        stack.callback(self.served.close)
+        self._stop = os.eventfd(0, os.EFD_CLOEXEC)
+        stack.callback(os.close, self._stop)
+        thread = threading.Thread(target=self._serve, daemon=True)
+        with signals_blocked():
+            thread.start()
+        stack.callback(thread.join)
+        stack.callback(os.eventfd_write, self._stop, 1)
 
     def _serve(self) -> None:
         host, files, until_ns = self._host, [self.served.fd, self._stop], NEVER

@@ -53,7 +53,7 @@ class Plan:
 @dataclass(frozen=True)
 class Stage:
     jobs: list[Job]
-    unmount: Callable[[], None]  # ends the jobs, and leaves the scratch folder
+    finish: Callable[[], None]  # ends the jobs and their mounts, and leaves the scratch folder
     scratch: str
     is_virtual: bool
     refuse_if_edited: Callable[[Used], None]  # the folder of --over, given what a run saw of it
@@ -105,10 +105,15 @@ def open_stage(plan: Plan, warn: Callable[[str], None]) -> Iterator[Stage]:
             running.callback(jobs[-1].close)
 
         def refuse_if_edited(used: Used) -> None:
-            if base:
-                base.refuse_if_edited(keeper.ask("used_by_all") if keeper else used)
+            if base and not keeper:
+                base.refuse_if_edited(used)
 
-        yield Stage(jobs, running.close, scratch, staging.is_virtual, refuse_if_edited)
+        def finish() -> None:
+            if base and keeper:  # its layer has seen all that the runs did of the real folder
+                base.refuse_if_edited(keeper.ask("used_by_all"))
+            running.close()
+
+        yield Stage(jobs, finish, scratch, staging.is_virtual, refuse_if_edited)
 
 
 def _has_clock_library(warn: Callable[[str], None]) -> bool:

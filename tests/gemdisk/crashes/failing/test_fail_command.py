@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from gemdisk.errors import GemdiskError
 from gemdisk.files.mount_table import mounts
 from tests.gemdisk.crashes.failing.searching import search
-from tests.live_support import needs_fuse, shell, some_of, wait_until
+from tests.gemdisk.session.test_without_root import SYSTEM_PYTHON, as_nobody
+from tests.live_support import needs, needs_fuse, needs_root, shell, some_of, wait_until
 
 pytestmark = [needs_fuse, pytest.mark.usefixtures("session_home")]
 
@@ -48,6 +50,27 @@ def test_over_a_folder_leaves_it_unchanged(tmp_path, monkeypatch, no_namespace):
     assert sorted(os.listdir("kept/failure-1")) == ["e", "f", "log"]
     assert sorted(os.listdir(data)) == ["d", "f", "kept", "log"]
     assert (data / "f").read_text() == "old\n" and (data / "log").stat().st_size == 9000000
+
+
+@needs_root
+@needs("unshare", "setpriv", "fusermount3", SYSTEM_PYTHON)
+@pytest.mark.parametrize(
+    "way", some_of(["--jobs=2", "--jobs=1", "--over=.", "--over=. --no-namespace"], 0)
+)
+def test_it_needs_no_root(session_home, way):
+    script = f"""venv/bin/python -m gemdisk fail {way} --setup 'echo old > f' -- \\
+        sh -c 'sleep 100; echo new > f' 2>&1 || echo status $?; ls"""
+    said = as_nobody(session_home, script, "chown 65534 .; mount -t tmpfs none /var/tmp")
+    assert "f is empty" in said and "status 1" in said and "f" not in said.splitlines(), said
+
+
+@pytest.mark.parametrize("setup", some_of([None, "true"], 0))
+def test_an_edit_from_outside_spoils_the_search(tmp_path, setup):
+    (data := tmp_path / "data").mkdir()
+    (data / "f").write_text("old")
+    os.link(data / "f", tmp_path / "other name")
+    with pytest.raises(GemdiskError, match="changed from outside"):
+        search(f"cat {data}/f && touch '{tmp_path}/other name'", setup, over=str(data))
 
 
 def test_the_check_decides_and_gets_the_status_and_the_output():

@@ -192,7 +192,7 @@ def twin(name, pair):
     return search(command, pair.setup, pair.kinds, check=pair.check)
 
 
-@pytest.mark.parametrize("name", some_of(PAIRS, 0, 1, 2, 3, 12))
+@pytest.mark.parametrize("name", some_of(PAIRS, 0, 2, 3, 12))
 def test_the_twins_are_told_apart(name):
     careful = twin("careful", PAIRS[name])
     assert (careful.failures, careful.warnings) == ([], [])
@@ -209,7 +209,7 @@ def test_a_sound_program_raises_no_alarm(name):
 
 
 @needs("sqlite3")
-@pytest.mark.parametrize("journal", some_of(["wal", "delete", "truncate", "persist"], 0))
+@pytest.mark.parametrize("journal", some_of(["wal", "delete", "truncate", "persist"], 1))
 def test_sqlite_passes_with_a_check_and_raises_no_alarm_without(journal):
     setup = f"sqlite3 db 'pragma journal_mode={journal}; create table t(x)' > /dev/null"
     commits = " ".join(f"'insert into t values(zeroblob(5000))' 'select {n}'" for n in (1, 2))
