@@ -25,6 +25,7 @@ Caller = object | None
 class FileSystem(ABC):
     NAME: ClassVar[str]
     THREADS: ClassVar[tuple[str, ...]]  # the kernel's, which send requests in their own names
+    SHARES_BLOCKS: ClassVar[bool] = False  # if so, copy_file_range moves no data
     metadata: MetadataCache
     root: Inode
 
@@ -169,6 +170,22 @@ class FileSystem(ABC):
             inode.size = end
             self._log(inode, data=True)
         yield from self.wait(caller)
+
+    def clone_from(self, inode: Inode, caller: Caller, start: int, end: int) -> Steps:
+        """Blocks must be on the drive before another file can share them."""
+        yield from self._flusher.clean(inode, caller, *_around(start, end))
+        yield from self._read_tree(inode, caller)
+
+    def clone_into(self, inode: Inode, caller: Caller, start: int, end: int) -> Steps:
+        """The blocks get places of their own, which count as written without a request."""
+        first, last = _around(start, end)
+        self._flusher.discard(inode, first, last)
+        self.pages.drop(inode, first, last)
+        inode.size = max(inode.size, end)
+        self.place(inode, first, last)
+        self.settle(inode, first, last)
+        self.change(inode)
+        return self.wait(caller)
 
     def allocate(self, inode: Inode, caller: Caller, start: int, end: int, size: int) -> Steps:
         """fallocate, which leaves the file with this size."""

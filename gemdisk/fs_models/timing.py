@@ -16,6 +16,7 @@ from fuse_fs.space.extents import END, Extent
 from fuse_fs.stores.base import Store
 from fuse_fs.stores.libc import PUNCH_HOLE, ZERO_RANGE
 from fuse_fs.timing import TimingModel
+from gemdisk.fs_models.clones import Clone, Clones
 from gemdisk.fs_models.file_system import FileSystem
 from gemdisk.fs_models.flusher import FLUSHER_THREAD
 from gemdisk.fs_models.inode import Inode
@@ -47,11 +48,17 @@ class FileSystemTiming(TimingModel):
         self._map = InodeMap(self._model, store)
         self._written: dict[Inode, Node] = {}  # closed, and perhaps still dirty
         self._syncs_are_free = False
+        self.hears_copies = kind.SHARES_BLOCKS
+        self._clones = Clones()
 
     @property
     def is_throttling(self) -> bool:
         """Whether a writer is being held to the drive's pace."""
         return self._model.is_throttling
+
+    def is_cloning(self, node: Node) -> bool:
+        """Whether the file is being copied, or copied into, by sharing blocks."""
+        return bool(self._clones.by_target) and self._clones.involve(self._map.known(node))
 
     def make_free(self, syncs: bool, reads: bool) -> None:
         """For a profile's what-ifs. A free sync does nothing, and leaves its pages dirty."""
@@ -132,6 +139,7 @@ class FileSystemTiming(TimingModel):
     def closed(self, handle: Handle) -> None:
         inode = self._map.inode(handle.node)
         if handle.is_writable:
+            self._end_clone(inode)
             self._model.close(inode, handle.opener)
         if inode.dirty or inode.writing:
             self._written[inode] = handle.node
@@ -148,6 +156,9 @@ class FileSystemTiming(TimingModel):
         work: Work | None,
     ) -> None:
         inode = self._map.inode(node)
+        if self._clones.claims_read(caller, inode, start, end):
+            self.finish(caller, done, work)
+            return
         if cached:
             self._model.pages.asked_again(inode, start // BLOCK, -(-end // BLOCK))
         if flags & os.O_DIRECT and not cached:
@@ -160,10 +171,44 @@ class FileSystemTiming(TimingModel):
         self, caller: object | None, handle: Handle, start: int, end: int, flags: int, done: Done
     ) -> None:
         inode = self._map.inode(handle.node)
-        if flags & os.O_DIRECT:
+        if clone := self._clones.of_write(caller, inode, start):
+            if end >= clone.target_bytes.stop:
+                self._end_clone(inode)
+            run(self._model.clone_into(inode, caller, start, end), done)
+        elif flags & os.O_DIRECT:
             run(self._model.write_direct(inode, caller, start, end), done)
         else:
             run(self._model.write(inode, caller, start, end, shown=not handle.direct), done)
+
+    def copy(
+        self, thread: int, source: Node, start: int, target: Node, to: int, length: int, done: Done
+    ) -> None:
+        """Only whole blocks can be shared, and the part of one that ends both files."""
+        origin, inode, caller = (
+            self._map.inode(source),
+            self._map.inode(target),
+            self.caller(thread),
+        )
+        length = min(length, source.size - start)
+        if start + length < source.size or to + length < target.size:
+            length -= length % BLOCK
+        self._end_clone(inode)
+        if length <= 0 or (start | to) % BLOCK or origin is inode:
+            done(0)
+            return
+        self._clones.by_target[inode] = Clone(caller, origin, start, to, length)
+        run(self._model.clone_from(origin, caller, start, start + length), done)
+
+    def _end_clone(self, inode: Inode) -> None:
+        """The kernel's copying has cached both files, and sharing would have cached neither."""
+        if clone := self._clones.by_target.pop(inode, None):
+            self.channel.drop_pages(
+                inode.node_id, clone.target_bytes.start, clone.target_bytes.stop
+            )
+            if clone.read_to > clone.start:
+                first, last = clone.start // BLOCK, -(-clone.read_to // BLOCK)
+                self._model.pages.unshow(clone.source, first, last)
+                self._hide(clone.source, first, last)
 
     def truncate(self, thread: int, node: Node, done: Done) -> None:
         inode = self._map.inode(node)

@@ -27,6 +27,7 @@ _LISTED_AT_ONCE: Final = 8  # blocks, which fill the C library's buffer
 class Xfs(FileSystem):
     NAME = "XFS"
     THREADS = (HOME_THREAD, FLUSHER_THREAD)
+    SHARES_BLOCKS = True
     metadata: Log
 
     def __init__(self, machine: Machine, memory: int, seed: int = 0) -> None:
