@@ -164,6 +164,16 @@ class FileIO:
         self._store.modified(node)
         self._model.fallocate(call.thread, node, mode, offset, end, call.then_anyway(call.finish))
 
+    def copy_file_range(
+        self, call: Call, number: int, start: int, target: int, to: int, length: int
+    ) -> None:
+        """Either refusal makes the kernel copy by itself, and after ENOSYS it never asks again."""
+        if not self._model.hears_copies:
+            raise refusal(errno.ENOSYS)
+        source, into = self._files.handles[number].node, self._files.handles[target].node
+        done = call.then(call.finish, errno.EOPNOTSUPP)
+        self._model.copy(call.thread, source, start, into, to, length, done)
+
     def lseek(self, call: Call, number: int, offset: int, whence: int) -> None:
         node = self._files.handles[number].node
         if not 0 <= offset < node.size:

@@ -33,6 +33,7 @@ class TimingModel:
         self.bypasses_cache = False  # if so, the kernel sends every read and write to us
         self.keeps_cache = False  # if so, the kernel keeps a file's pages from one open to the next
         self.direct_alignment = 1
+        self.hears_copies = False  # if so, `copy` is called
         # If so, the kernel's own sync makes all durable at once: see gemdisk/daemon/sentinel.py.
         self.hears_kernel_syncs = False
 
@@ -129,6 +130,12 @@ class TimingModel:
         `write` is not called.
         """
         return ()
+
+    def copy(
+        self, thread: int, source: Node, start: int, target: Node, to: int, length: int, done: Done
+    ) -> None:
+        """copy_file_range. After `done`, the kernel makes the copy by ordinary reads and writes."""
+        done(0)
 
     def modified(self, node: Node, resized: bool) -> None:
         """The content has changed, by any call."""

@@ -120,7 +120,7 @@ def _retrieved(message: memoryview, length: int) -> Arguments:
 
 _ONE_FORGOTTEN: Final = _fields(_NODE + "Q")
 
-# The kernel does what is left out by itself (locks, permission checks, copies), or does without.
+# The kernel does what is left out by itself (locks, permission checks), or does without.
 OPERATIONS: Final[dict[int, tuple[str, Decoder]]] = {
     1: ("lookup", _fields(_NODE, 1)),
     2: ("forget", _forget),
@@ -157,6 +157,7 @@ OPERATIONS: Final[dict[int, tuple[str, Decoder]]] = {
     43: ("fallocate", _fields(_NO_NODE + "QQQI")),  # offset, length, mode
     45: ("rename", _fields(_NODE + "QI4x", 2)),  # new parent, flags
     46: ("lseek", _fields(_NO_NODE + "QqI")),  # offset, whence
+    47: ("copy_file_range", _fields(_NO_NODE + "QQ8xQQQ")),  # offset, target, its offset, length
     51: ("tmpfile", _fields(_NODE + "II")),  # flags, mode
     52: ("statx", _fields(_NODE)),
 }

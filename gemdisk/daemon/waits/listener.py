@@ -106,6 +106,8 @@ class WaitListener(Listener):
         size = max(min(size, node.size - offset), 0)
         if kind & READ_PAST_CACHE:
             return self._follow(call, "read", "direct", node, size)
+        if self._is_cloning(node):
+            return None
         cause, carries_on = self._uses[node.id].read(offset, offset + size)
         return self._follow(call, "read", cause, node, size, may_be_ahead=carries_on)
 
@@ -115,6 +117,8 @@ class WaitListener(Listener):
         handle, size = self._handles.get(number), len(data)
         if handle is None:
             return None
+        if self._is_cloning(handle.node):
+            return self._follow(call, "copy_file_range", "names", handle.node)
         node, use = handle.node, self._uses[handle.node.id]
         self.written_bytes += size
         use.unsynced += size
@@ -132,6 +136,10 @@ class WaitListener(Listener):
             if flags & os.O_DSYNC:
                 self._next_fsync[call.thread] = "write"
         return self._follow(call, "write", cause, node, size)
+
+    def copy_file_range(self, call: Call, number: int, *_: Any) -> CarriedOut | None:
+        """Where blocks are shared, it waits for the source's dirty pages to be written."""
+        return self._follow(call, "copy_file_range", "bulk_sync", self._handles[number].node)
 
     def dontneed(self, call: Call, node_id: int, *_: Any) -> CarriedOut | None:
         self._uses[node_id].forget_cached()
@@ -218,6 +226,10 @@ class WaitListener(Listener):
     def _is_throttling(self) -> bool:
         model = self._files.model
         return isinstance(model, FileSystemTiming) and model.is_throttling
+
+    def _is_cloning(self, node: Node) -> bool:
+        model = self._files.model
+        return isinstance(model, FileSystemTiming) and model.is_cloning(node)
 
     def _queued_behind(self, thread: int) -> tuple[int, str] | None:
         """Since when, and why, if this call was made during the last wait, on the same node."""

@@ -23,6 +23,11 @@ for _ in range(10):
     os.pwrite(log, b"x", 0); os.fdatasync(log)
     os.fsync(folder)
     os.link("log", "new"); os.fsync(folder); os.unlink("new"); os.fsync(log)'"""
+COPY = """import ctypes, os, sys
+a, b = os.open("a", os.O_RDONLY), os.open("b", os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+os.lseek(a, int(sys.argv[1]), 0)
+while ctypes.CDLL(None).copy_file_range(a, None, b, None, ctypes.c_size_t(1 << 20), 0) > 0: pass
+os.fsync(b)"""
 
 
 def on(disk, script):
@@ -58,6 +63,25 @@ def test_a_stores_own_files_start_cold_and_are_listed_as_they_came(tmp_path):
         assert os.listdir(disk.path) == list("zbyaf")
         disk.set(drop_caches=True)
         assert on(disk, "cat f") == 16384 + 4096
+
+
+@pytest.mark.parametrize("store", ["memory", "folder"])
+def test_a_copy_moves_no_data_unless_it_is_out_of_line_with_the_blocks(tmp_path, store):
+    def moved(offset):
+        before = disk.summary().total.bytes
+        on(disk, f"{sys.executable} -S -c '{COPY}' {offset}")
+        return disk.summary().total.bytes - before
+
+    data, store = os.urandom(3 * MIB + 100), tmp_path / "store" if store == "folder" else store
+    with gemdisk.mount(disk=INSTANT, like="xfs", store=store) as disk:
+        (disk.path / "a").write_bytes(data)
+        assert 3 * MIB < moved(0) < 3.1 * MIB, "only the source is written"
+        disk.set(drop_caches=True)
+        assert moved(0) < 0.1 * MIB
+        assert on(disk, "sleep 0.2; cksum a b") > 6 * MIB, "both are still cold"
+        assert (disk.path / "b").read_bytes() == data
+        assert moved(100) > 3 * MIB
+        assert (disk.path / "b").read_bytes() == data[100:]
 
 
 def test_a_fault_aimed_at_a_path_finds_its_blocks_and_its_force():
