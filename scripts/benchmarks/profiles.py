@@ -10,6 +10,8 @@ from glob import glob
 from pathlib import Path
 from shutil import which
 from statistics import median
+from tempfile import TemporaryDirectory
+from typing import Any
 
 from benchmarks.bench import Bench, UnavailableError, need_devices, need_mounts
 from benchmarks.ext4 import pack_tree
@@ -77,32 +79,41 @@ def _gemdisk(folder: Path, env: dict[str, str], line: str, *words: Word) -> Fini
     return run(*GEMDISK, *words, *shared, "--json", "--", "sh", "-c", line, folder=folder, env=env)
 
 
-def _by_strace(program: Program, folder: Path, env: dict[str, str], seed: int) -> Seconds:
-    """The seconds of each kind of call on a real ext4, which a new mount has made cold."""
-    image, logs = folder.parent / "image", folder.parent / f"{folder.name}-{seed}"
-    logs.mkdir()
+def _traced(
+    program: Program, folder: Path, env: dict[str, str], *words: Word
+) -> tuple[Any, Seconds]:
+    """What gemdisk prints of the program under strace, and the waits that strace saw on its mount."""
+    calls = ",".join(f"?{call}" for call in _KIND_OF if call not in _OURS_ALONE)
+    seconds = dict.fromkeys(_KINDS, 0.0)
+    with TemporaryDirectory(dir=folder.parent) as logs:
+        strace = f"strace -ff -T -y -s0 --seccomp-bpf -e trace={calls} -o {logs}/log"
+        line = f"{strace} sh -c {shlex.quote(program.timed)}"
+        printed = _gemdisk(folder, env, line, *words, "--time", "steal").json()
+        text = "".join(log.read_text(errors="replace") for log in Path(logs).iterdir())
+    for call, arguments, took in _TRACE_LINE.findall(text):
+        is_on_mount = "gemdisk-session" in arguments and '"/' not in arguments
+        if is_on_mount and float(took) >= _SHORTEST_WAIT_S:
+            seconds[_KIND_OF[call]] += float(took)
+    return printed, seconds
+
+
+def _on_ext4(program: Program, folder: Path, env: dict[str, str], seed: int) -> Seconds:
+    """The files are copied to a real ext4, which a new mount then makes cold."""
+    image = folder.parent / "image"
     real: list[Word] = ["run", "--fs", "ext4", "--scheduler", "auto", "--size", "50GiB"]
     real += ["--store", image, "--seed", str(seed)]
-    calls = ",".join(f"?{call}" for call in _KIND_OF if call not in _OURS_ALONE)
-    traced = f"strace -ff -T -y -s0 --seccomp-bpf -e trace={calls} -o {logs}/log sh -c "
     try:
         _gemdisk(folder, env, f"cp -a {folder}/. .", *real, "--time", "fast")
-        _gemdisk(folder, env, traced + shlex.quote(program.timed), *real, "--time", "steal")
+        return _traced(program, folder, env, *real)[1]
     finally:
         image.unlink(missing_ok=True)
-    seconds = dict.fromkeys(_KINDS, 0.0)
-    for log in logs.iterdir():
-        for call, arguments, took in _TRACE_LINE.findall(log.read_text(errors="replace")):
-            is_ours = "gemdisk-session" in arguments and '"/' not in arguments
-            if is_ours and float(took) >= _SHORTEST_WAIT_S:
-                seconds[_KIND_OF[call]] += float(took)
-    return seconds
 
 
-def _by_profile(program: Program, folder: Path, env: dict[str, str], seed: int) -> Seconds:
-    words = ("profile", "--size", "50GiB", "--seed", str(seed))
+def _profiled(program: Program, folder: Path, env: dict[str, str], seed: int) -> Seconds:
+    """It runs under strace here too, since a slower program meets the platter differently."""
+    profile, _ = _traced(program, folder, env, "profile", "--size", "50GiB", "--seed", str(seed))
     seconds = dict.fromkeys(_KINDS, 0.0)
-    for row in _gemdisk(folder, env, program.timed, *words).json()["runs"][0]["calls"]:
+    for row in profile["runs"][0]["calls"]:
         if row["name"] in _KIND_OF:
             seconds[_KIND_OF[row["name"]]] += row["total_ns"] / 1e9
     return seconds
@@ -119,8 +130,8 @@ def waits_beside_strace(bench: Bench) -> Iterator[Figure]:
             folder = _prepared(program, bench.scratch, env)
         except UnavailableError:
             continue
-        real = [_by_strace(program, folder, env, seed) for seed in seeds]
-        ours = [_by_profile(program, folder, env, seed) for seed in seeds]
+        real = [_on_ext4(program, folder, env, seed) for seed in seeds]
+        ours = [_profiled(program, folder, env, seed) for seed in seeds]
         for kind in _KINDS:
             if any(each[0][kind] >= _LEAST_SHARE * sum(each[0].values()) for each in (real, ours)):
                 value, baseline = (median(one[kind] for one in each) for each in (ours, real))

@@ -94,15 +94,12 @@ def test_a_folder_that_the_command_makes_is_moved_too_and_only_in_the_layer(fold
 
 def test_run_says_when_its_default_scheduler_idled_much(cli):
     source = """
-pipes = os.pipe(), os.pipe()
-mine, theirs = pipes if os.fork() else pipes[::-1]
 import mmap; file, page = os.open("data", os.O_DIRECT), mmap.mmap(-1, 4096)
-if mine is pipes[0]: os.write(mine[1], b".")
-for n in range(150):
-    os.read(mine[0], 1); os.preadv(file, [page], n * 4096); os.write(theirs[1], b".")
-if mine is pipes[0]: os.wait()
+for n in range(80):
+    if not os.fork(): os.preadv(file, [page], n * 4096); os._exit(0)
+for n in range(80): os.wait()
 """
-    options = ("--over", ".", "--time", "fast", "--disk", "emmc", "--", *python(source))
+    options = ("--over", ".", "--time", "fast", "--disk", "constant", "--", *python(source))
     assert "--scheduler auto gives" in cli("run", *options).stderr
     summary = json.loads(cli("run", "--json", "--scheduler", "auto", *options).stdout)
     assert summary["scheduler_idle_ns"] == 0
