@@ -71,7 +71,8 @@ class Output:
 class Input:
     """Gives every run the same standard input, if that is a file or a pipe."""
 
-    def __init__(self, stack: ExitStack, repeats: bool) -> None:
+    def __init__(self, stack: ExitStack, keeps_pipe: bool) -> None:
+        """To keep a pipe is to read it to its end now."""
         self._fd, self._start = 0, None
         try:
             mode = os.fstat(0).st_mode
@@ -79,7 +80,7 @@ class Input:
             return
         if stat.S_ISREG(mode):
             self._start = os.lseek(0, 0, os.SEEK_CUR)
-        elif repeats and stat.S_ISFIFO(mode) and select.select([0], [], [], _SILENCE_S)[0]:
+        elif keeps_pipe and stat.S_ISFIFO(mode) and select.select([0], [], [], _SILENCE_S)[0]:
             self._fd, self._start = _copy_of_input(stack), 0
 
     def rewound(self) -> dict[str, int]:

@@ -82,7 +82,7 @@ def _gemdisk(folder: Path, env: dict[str, str], line: str, *words: Word) -> Fini
 def _traced(
     program: Program, folder: Path, env: dict[str, str], *words: Word
 ) -> tuple[Any, Seconds]:
-    """What gemdisk prints of the program under strace, and the waits that strace saw on its mount."""
+    """What gemdisk prints of the program under strace, and strace's waits on the mount."""
     calls = ",".join(f"?{call}" for call in _KIND_OF if call not in _OURS_ALONE)
     seconds = dict.fromkeys(_KINDS, 0.0)
     with TemporaryDirectory(dir=folder.parent) as logs:

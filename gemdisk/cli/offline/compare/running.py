@@ -76,7 +76,9 @@ def run_each(
         live = live_settings(as_arguments(options)) if is_live else None
         scratch = _scratch_folder(stack, outside=live.covered_folders.values() if live else ())
         if live:
-            settings, run = _live_runner(arguments, live, metrics, Input(stack, True), force)
+            settings, run = _live_runner(
+                arguments, live, metrics, Input(stack, keeps_pipe=False), force
+            )
         else:
             settings, run = _simulator(arguments[0], options, stack, scratch, force)
         each = [replace(settings, **changes) for changes in plan]
