@@ -1,5 +1,5 @@
 """The types within a `Summary`, under the name by which programs have imported them."""
 
-from gemdisk.core.summary import Delivery, Figures, Summary
+from gemdisk.core.summary import Delivery, Figures, OutsideWait, Summary
 
-__all__ = ["Delivery", "Figures", "Summary"]
+__all__ = ["Delivery", "Figures", "OutsideWait", "Summary"]
