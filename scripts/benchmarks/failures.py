@@ -67,6 +67,7 @@ PROGRAMS = {
 }
 _SYSTEM_CALLS = {
     "read": "read,pread64,copy_file_range:error=EIO",
+    "overwrite": "write,pwrite64:error=ENOSPC",
     "create": "openat:error=ENOSPC",
     "rename": "rename,renameat,renameat2:error=ENOSPC",
     "remove": "unlink,unlinkat,rmdir:error=EIO",
@@ -185,7 +186,7 @@ def _with_faults(command: str, failure: dict[str, Any]) -> Iterator[str]:
         if kind == "create":
             fill = "n=0; while touch ../ballast$n 2> /dev/null; do n=$((n + 1)); done"
             yield f"{fill}; for n in $(seq {number}); do rm ../ballast$n; done; {command}"
-        aim = f'-P {name} -P "$PWD"/{name}' * (kind in ("read", "create"))
+        aim = f'-P {name} -P "$PWD"/{name}' * (kind in ("read", "overwrite", "create"))
         inject = f"--inject={_SYSTEM_CALLS[kind]}:when={number + 1}"
         yield f"strace -fqq -o /dev/null {aim} {inject} sh -c {shlex.quote(command)}"
 

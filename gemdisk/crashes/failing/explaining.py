@@ -93,6 +93,8 @@ def _event(point: Point, strike: Strike) -> str:
     call = f"{strike.process}'s {strike.call} of {' to '.join(map(_name, strike.paths))}{place}"
     if fault.kind == "full":
         return f"when the disk filled {'during' if fault.keep.share else 'at'} {call}"
+    if point.kind == "overwrite" and fault.rule.error == errno.ENOSPC:
+        return f"when {call} found no room to overwrite, as on btrfs or ZFS"
     if fault.kind == "error":
         dropped = " and dropped its data" * ("dirty=drop" in point.fault and strike.paths != (b"",))
         return f"when {call} failed with {errno.errorcode[fault.rule.error]}{dropped}"

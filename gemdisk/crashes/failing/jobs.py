@@ -20,7 +20,7 @@ from gemdisk.session.relay import end_with_parent
 class Job:
     def __init__(self, staging: Staging) -> None:
         context = multiprocessing.get_context("fork")
-        self.link, theirs = context.Pipe()
+        self._link, theirs = context.Pipe()
         self._process = context.Process(target=_work, args=(staging, theirs))
         with theirs, signals_blocked():
             self._process.start()
@@ -28,11 +28,11 @@ class Job:
     def send(self, request: str, *arguments: object) -> None:
         """The request is a method of `Runner`."""
         with suppress(ConnectionError):  # `receive` says what has become of it
-            self.link.send((request, arguments))
+            self._link.send((request, arguments))
 
     def receive(self) -> Any:
         try:
-            answer = self.link.recv()
+            answer = self._link.recv()
         except (EOFError, ConnectionError):
             self._process.join()
             raise GemdiskError(
@@ -51,7 +51,7 @@ class Job:
     def close(self) -> None:
         self._process.terminate()
         self._process.join()
-        self.link.close()
+        self._link.close()
 
 
 class _Bugs(logging.Handler):

@@ -138,7 +138,7 @@ class _Judge:
 
     def _surplus(self, key: str, path: bytes, entry: Entry) -> Finding:
         before = self._was_there(path)
-        if before is None or is_temporary(key) or may_be_cache(key):
+        if before is None or is_temporary(key) or may_be_cache(key) or is_backup(key):
             return self._stray(path)
         if path not in self._clean.before:
             return self._wrong(key, path, entry, before, Likeness.DIFFERENT)

@@ -29,6 +29,7 @@ class Learner(CallListener):
         self._histories: dict[Node, FileHistory] = {}
         self._unsaved: set[Node] = set()  # changed since their last version
         self._old_bytes: dict[Node, int] = {}  # how many that no truncation has taken
+        self._allocated: set[Node] = set()
         self._next_offset: dict[Node, int] = {}
         self._room = _MOST_VERSION_BYTES
         self._now = 0
@@ -46,13 +47,24 @@ class Learner(CallListener):
             if len(self.calls) < MOST_CALLS:
                 facts = (heard.offset, heard.size, heard.fits is not None, heard.unit)
                 reads_code = bool(node and op == "read" and _is_code(node, heard.paths[0]))
-                self.calls.append(NotedCall(heard.ops, heard.paths, *facts, reads_code))
+                noted = (heard.ops, heard.paths, *facts, self._overwrites(heard), reads_code)
+                self.calls.append(NotedCall(*noted))
         if node and op == "read" and self._history(node).first_read is None:
             self._history(node).first_read = self._now
         go_on()
         if node and "flush" in heard.ops and stat.S_ISREG(node.mode):
             self._history(node).commits.append(self._now)
             self._save(node)
+
+    def _overwrites(self, heard: Heard) -> bool:
+        node = heard.node
+        if not node or heard.call.operation != "write" or heard.fits is not None:
+            return False
+        self._history(node)
+        return heard.offset < self._old_bytes[node] and node not in self._allocated
+
+    def fallocate(self, call: Call, number: int, *_: int) -> None:
+        self._allocated.add(self._handles[number].node)
 
     def _history(self, node: Node) -> FileHistory:
         if node not in self._histories:

@@ -20,7 +20,7 @@ from gemdisk.crashes.failing.runs import NotedCall, Run
 from gemdisk.errors import GemdiskError, suggest
 from gemdisk.options.call_faults import DAMAGES
 
-USUAL_KINDS: Final = ("full", "read", "sync", "create", "rename", "remove")
+USUAL_KINDS: Final = ("full", "overwrite", "read", "sync", "create", "rename", "remove")
 _FURTHER_KINDS: Final = ("damage", *DAMAGES, "short", "stall")
 # The kind and the fault for a failure of each call. Linux gives each of these errors for it.
 _ERRORS: Final = {
@@ -121,6 +121,8 @@ def _faults_for(call: NotedCall, kinds: Kinds) -> Iterator[tuple[str, str, bool]
     if call.needs_room and first == "write":
         is_long = block_floor(call.offset + call.size // 2) > call.offset and call.size > BLOCK
         yield "full", "full:op=write,keep=50%", is_long
+    if first == "write":  # btrfs and ZFS need room for any write
+        yield "overwrite", "error:op=write,errno=ENOSPC", call.overwrites
     for op in call.ops:
         if op in _ERRORS:
             yield *_ERRORS[op], True

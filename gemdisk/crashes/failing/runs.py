@@ -31,6 +31,7 @@ class NotedCall(NamedTuple):
     size: int
     needs_room: bool
     unit: int
+    overwrites: bool  # old bytes, of a file in which no room was reserved
     reads_code: bool  # of a file that looks like a program or a library
 
 

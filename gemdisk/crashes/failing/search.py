@@ -7,7 +7,6 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from multiprocessing.connection import wait
 from typing import Final
 
 from gemdisk.core.wording import counted
@@ -33,6 +32,7 @@ _CLOCK_LEADS_NS: Final = (90_061_370_000_000, 61_370_000_000, 0)
 _REAL_GAP_S: Final = 1.05
 _REPEATS: Final = 2  # of a failure, alone, before it is reported
 _MOST_CLEAN_RUNS: Final = 12  # that are kept to learn from
+_KIND_OF_ERROR: Final = {"flush": "sync", "write": "overwrite"}
 _MOST_NOTES: Final = 20
 _VIRTUAL_PATIENCE_S: Final = 3600
 
@@ -67,8 +67,12 @@ def run_search(plan: Plan, progress: AbstractContextManager[Progress]) -> Outcom
     given = [_given_point(fault) for fault in plan.point]
     outcome = Outcome(seed=plan.seed)
     with open_stage(plan, outcome.warnings.append) as stage:
-        with progress as show:
-            _Search(plan, stage, outcome, show).run(given)
+        try:
+            with progress as show:
+                _Search(plan, stage, outcome, show).run(given)
+        except GemdiskError:
+            stage.finish()  # which names an edit from outside, if that was the true cause
+            raise
         stage.finish()  # the folder of --keep may lie beneath a mount
         for number, failure in enumerate(outcome.failures, start=1):
             if plan.keep is not None and failure.kept:
@@ -82,7 +86,7 @@ def _given_point(fault: str) -> Point:
             f"--point {fault}: a point is a fault on calls; add nth=1, or copy one from a report"
         )
     kind, ops = calls[0].kind, calls[0].rule.ops
-    names = {"error": ops[0].replace("flush", "sync"), "damage": calls[0].how, "delay": "stall"}
+    names = {"error": _KIND_OF_ERROR.get(ops[0], ops[0]), "damage": calls[0].how, "delay": "stall"}
     return Point(names.get(kind, kind), fault)
 
 
@@ -242,8 +246,7 @@ class _Search:
                 job.send("run", self._order(point.fault))
             if not busy:
                 return
-            ready = wait([job.link for job in busy])
-            free.append(job := next(job for job in busy if job.link in ready))
+            free.append(job := next(iter(busy)))  # in order, so that a seed gives one report
             point, run = busy.pop(job), self._receive(job)
             if not self._is_settled(point, run):
                 has_failed = True

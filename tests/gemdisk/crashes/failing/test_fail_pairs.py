@@ -116,6 +116,9 @@ with open('f', 'r+b') as file:
     file.write(new)"""),
         "exited 1 and f has",
     ),
+    "an overwrite that is not tested": Pair(
+        "careful set -e; printf x 1<> f; true", "as on btrfs or ZFS, the command exited 0"
+    ),
     "no backup": Pair(
         "set -e; careful mv f f.bak; seq 5 > f; careful rm f.bak", "exited 1 and f is empty"
     ),

@@ -52,7 +52,9 @@ def test_contents(found, samples, likeness):
     ],
 )
 def test_a_name_gets_a_pattern_that_holds_in_later_runs(clean, later, pattern):
-    calls = ([NotedCall(("write",), (os.fsencode(it),), 0, 1, True, 1, False)] for it in clean)
+    calls = (
+        [NotedCall(("write",), (os.fsencode(it),), 0, 1, True, 1, False, False)] for it in clean
+    )
     names = Names([Run(0, b"", "", 0, 0, calls=each) for each in calls])
     assert names.pattern(os.fsencode(clean[0])) == pattern and fnmatchcase(later, pattern)
     assert names.key(os.fsencode(later)) == names.key(os.fsencode(clean[1]))
