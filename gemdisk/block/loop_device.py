@@ -154,6 +154,15 @@ def kernel_holders(device: str) -> list[str]:
     return holders
 
 
+def is_claimed(device: str) -> bool:
+    """Whether the kernel has it, as it does for a mount in any namespace."""
+    try:
+        with _opened(device, os.O_EXCL):
+            return False
+    except OSError as error:
+        return error.errno == errno.EBUSY
+
+
 def _udev() -> Any:
     with signals_blocked():  # pyudev runs ldconfig to find its library
         return pyudev.Context()

@@ -61,10 +61,15 @@ def _cut_device(session: Session, device: str) -> list[str]:
     flags *= not answer["is_our_file_system"]  # after a fault's cut it may have gone read-only
     is_shut_down = entry and _shut_down(entry)
     is_held = entry and not _unmounted(entry)
-    if entry and is_held and answer["is_our_file_system"]:
-        unmount(entry.path, lazily=True)
+    # Mounting again would only find the dead file system that another namespace has a copy of.
+    is_held_elsewhere = entry and not is_held and loop_device.is_claimed(device)
+    if entry and (is_held or is_held_elsewhere) and answer["is_our_file_system"]:
+        if is_held:
+            unmount(entry.path, lazily=True)
         _mount_again(_replace(session, device), entry, flags)
         return warnings
+    if is_held_elsewhere:
+        raise _still_off(device, "another mount namespace has it mounted; end that")
     if not (is_held and is_shut_down) and (holders := loop_device.kernel_holders(device)):
         raise _still_off(device, f"it is in use by {', '.join(holders)}; release that")
     with open(device, "rb", buffering=0) as raw:

@@ -278,6 +278,20 @@ def test_a_real_file_system_comes_back_though_files_were_open(fs):
 
 
 @needs_devices
+@needs("mkfs.ext4", "unshare")
+def test_a_real_file_system_comes_back_though_another_namespace_has_it():
+    with gemdisk.mount(disk=INSTANT, size="512MiB", fs="ext4") as disk:
+        save(disk.path / "f", b"old")
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with subprocess.Popen(["unshare", "--mount", "sh", "-c", "echo; cat"], **pipes) as holder:
+            holder.stdout.readline()
+            (disk.path / "lost").touch()
+            disk.cut_power()
+            save(disk.path / "g", b"works")
+        assert contents(disk.path) == {"f": b"old", "g": b"works"}
+
+
+@needs_devices
 @needs("mkfs.ext4")
 def test_the_users_own_mount_of_a_device_replays_its_journal(tmp_path):
     with gemdisk.attach(disk=INSTANT, size="64MiB") as disk:
