@@ -1,5 +1,7 @@
+import ctypes
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+NEW_MOUNT_NAMESPACE = 0x20000
+SLAVE_AND_RECURSIVE = 0x84000
+
+
+def pytest_configure(config):
+    """Each parallel worker gets mounts of its own, where it may.
+
+    A namespace that one worker's test makes would otherwise hold on to the other's devices.
+    """
+    if hasattr(config, "workerinput") and threading.current_thread() is threading.main_thread():
+        libc = ctypes.CDLL(None)
+        if libc.unshare(NEW_MOUNT_NAMESPACE) == 0:
+            libc.mount(None, b"/", None, ctypes.c_ulong(SLAVE_AND_RECURSIVE), None)
 
 
 @pytest.fixture(scope="session")
