@@ -15,7 +15,7 @@ from gemdisk.cli.live.options import say_opening_line
 from gemdisk.cli.offline.simulate import take_input
 from gemdisk.cli.options import as_arguments
 from gemdisk.cli.output import progress, say, warn
-from gemdisk.cli.summaries import credit_lines
+from gemdisk.cli.summaries import credit_lines, limit_lines
 from gemdisk.core.summary import Summary
 from gemdisk.errors import GemdiskError
 from gemdisk.files.outputs import check_output
@@ -94,7 +94,8 @@ def run_each(
         for one, label, path in zip(each, specs, paths, strict=True):
             summary, sample = run(one, label, path)
             requests += summary.total.requests
-            credits = [f"{label}: {line}" for line in credit_lines(summary)]
+            limits = (*limit_lines(summary), *credit_lines(summary))
+            credits = [f"{label}: {line}" for line in limits]
             for line in credits:
                 say(line, stderr=True)
             warnings = [f"{label}: {one}" if is_live else one for one in summary.warnings]
