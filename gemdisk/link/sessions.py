@@ -111,6 +111,11 @@ class Session:
                 "'gemdisk doctor' releases what it left"
             ) from None
 
+    @property
+    def takes_requests(self) -> bool:
+        """The mounts on which `crash` and `fail` try one state after another take none."""
+        return os.path.exists(os.path.join(self.folder, control.SOCKET_NAME))
+
     def fate(self) -> str:
         """The rest of a sentence about a daemon that has gone. Ask before `remove_files`."""
         return PostMortem.load(self.log).cause()

@@ -12,6 +12,7 @@ from gemdisk.core.wording import counted
 from gemdisk.errors import GemdiskError
 from gemdisk.link.control import DaemonGoneError
 from gemdisk.link.sessions import Session, all_sessions, find_session
+from gemdisk.session.release import is_alive
 
 _PATHS_SHOWN = 20
 
@@ -36,6 +37,7 @@ def command(target: str | None, watch: bool, interval: float, as_json: bool) -> 
         _watch(find_session(target), interval)
         return
     sessions = [find_session(target)] if target else all_sessions()
+    sessions = [one for one in sessions if one.takes_requests or not is_alive(one)]
     reports = [_report(one) | _power(one) for one in sessions]
     if as_json:
         print_json(reports)

@@ -161,3 +161,16 @@ def test_the_examples_find_the_published_bugs(example, version, words):
     assert result.returncode == 1, result.stderr
     found = json.loads(result.stdout)["failures"]
     assert any(words in f"{it['lost']} {it['check_output']}" for it in found)
+
+
+def test_status_does_not_take_a_running_search_for_a_dead_daemon(cli, session_home, tmp_path):
+    started, may_end = tmp_path / "started", tmp_path / "may-end"
+    script = f"touch {started}; until [ -e {may_end} ]; do sleep 0.05; done"
+    words = ["gemdisk", "fail", "--time=real", "--", "sh", "-c", script]
+    with subprocess.Popen(words, env=ON_PATH | {"TMPDIR": session_home}):
+        try:
+            wait_until(started.exists)
+            assert any(mount.source.startswith(session_home) for mount in mounts())
+            assert session_home not in cli("status").stdout
+        finally:
+            may_end.touch()
