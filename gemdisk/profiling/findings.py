@@ -10,7 +10,6 @@ from gemdisk.profiling.measuring import Measurement
 from gemdisk.profiling.results import Finding, Part, Row, Waits, parts_of
 
 SMALL_SYNCS = ("small_sync", "growing_sync")
-COLD_READS = ("reread", "scattered", "stream", "first_read", "names", "partial_write")
 WORTH_TELLING = 0.1  # of the elapsed time
 
 _MOST_FINDINGS = 4
@@ -144,11 +143,12 @@ def _cold_data(measured: Measurement, part: Part) -> Finding:
     waits, cache = measured.waits, measured.live.settings.cache
     again, scattered = waits.because_of("reread"), waits.because_of("scattered")
     cost = _cost(part, "read", waits) + _where(waits, "reread", "scattered", "stream")
-    if again.wait_ns >= 0.2 * part.wait_ns:
+    if again.wait_ns >= 0.2 * part.wait_ns or 2 * again.count >= part.count:
         return Finding(
             "outgrows_cache",
             "Data that outgrows the cache",
-            f"{cost}. {again.count:,} were of data that had been in the page cache"
+            f"{cost}. {again.count:,} of them, which took {format_duration(again.wait_ns)}, were "
+            "of data that had been in the page cache"
             f"{f' of {format_size(cache)}' if cache else ''}, and was pushed out.",
             "Add memory (--cache tries a size), or work through the data in parts that fit.",
             part.wait_ns,

@@ -10,7 +10,6 @@ from gemdisk.options.live import LiveSettings
 from gemdisk.options.over import parse_over
 from gemdisk.options.volumes import with_twice_the_limits
 from gemdisk.profiling.findings import (
-    COLD_READS,
     SMALL_SYNCS,
     WORTH_TELLING,
     explains_most,
@@ -24,6 +23,7 @@ from schedulers.catalog import linux_default
 
 FAST_DISK = "ssd-nvme"
 _EMPTY_DISK = "what-if"
+_COLD_READS = ("reread", "scattered", "first_read", "names", "partial_write")
 _ENDLESS_CACHE = 1 << 50
 _OF_THE_DISK = ("scheduler_idled", "volume_limit", "volume_credits")
 
@@ -48,7 +48,9 @@ def plausible(measured: Measurement, findings: Sequence[Finding]) -> list[Trial]
     syncs = SMALL_SYNCS if is_held_back else (*SMALL_SYNCS, "bulk_sync")
     if is_costly(waits.because_of(*syncs), waits):
         trials.append(Trial("syncs_free", "syncs were free", live, ("syncs",)))
-    if is_costly(waits.because_of(*COLD_READS, "throttled"), waits):
+    # Likewise, a cache would only hide a limit from data that passes once.
+    cached = _COLD_READS if is_held_back else (*_COLD_READS, "stream", "throttled")
+    if is_costly(waits.because_of(*cached), waits):
         roomy = _changed(live, cache=_ENDLESS_CACHE)
         trials.append(Trial("all_cached", "everything were cached", roomy, ("reads",)))
     trials += _moved_folder(live, waits, is_held_back)
