@@ -6,7 +6,6 @@ from us while another holds the file's lock.
 
 import os
 import re
-from contextlib import suppress
 from typing import Final
 
 from gemdisk.clocks.activity import processor_use
@@ -17,12 +16,14 @@ from gemdisk.clocks.stealing import StealingClock
 _FOR_A_PAGE: Final = re.compile(rb"folio|page|filemap|fuse|request_wait|io_schedule")
 _RUNNING: Final = b"0"
 _MOST_THREADS: Final = 1024
+_MOST_OPEN: Final = 32
 
 
 class Blocking:
     def __init__(self, clock: RealClock) -> None:
         self._page = clock.page if isinstance(clock, StealingClock) else None
         self._seen: dict[int, tuple[int, int]] = {}  # by thread: its processor time, and when
+        self._wchan_files: dict[int, int] = {}  # by thread
         self._names_places = False  # some kernels say of every thread that it is running
 
     def call_began_ns(self, thread: int) -> int:
@@ -33,7 +34,7 @@ class Blocking:
 
     def for_page_since_ns(self, thread: int, now_ns: int) -> int:
         """Ask just before a read is answered. It gives `now_ns` if the thread is not waiting."""
-        place = _place_of_sleep(thread)
+        place = self._place_of_sleep(thread)
         if place != _RUNNING:
             self._names_places = True
             if not _FOR_A_PAGE.search(place):
@@ -49,12 +50,16 @@ class Blocking:
             return now_ns
         return before[1] + use[0] - before[0] if use and before else 0
 
-
-def _place_of_sleep(thread: int) -> bytes:
-    with suppress(OSError):
-        file = os.open(f"/proc/{thread}/wchan", os.O_RDONLY)
+    def _place_of_sleep(self, thread: int) -> bytes:
+        """Opening the file costs several times what reading it does, so a few stay open."""
+        files = self._wchan_files
         try:
-            return os.read(file, 64)
-        finally:
-            os.close(file)
-    return _RUNNING
+            if thread not in files:
+                if len(files) >= _MOST_OPEN:
+                    os.close(files.pop(next(iter(files))))
+                files[thread] = os.open(f"/proc/{thread}/wchan", os.O_RDONLY)
+            return os.pread(files[thread], 64, 0)
+        except OSError:
+            if thread in files:
+                os.close(files.pop(thread))
+            return _RUNNING
