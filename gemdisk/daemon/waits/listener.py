@@ -21,7 +21,6 @@ from gemdisk.daemon.waits.titles import Titles
 from gemdisk.fs_models.timing import FileSystemTiming
 
 _SHORTEST_NS: Final = 5_000  # no drive answers so soon; only the store has worked
-_LOCK_PASSES_WITHIN_NS: Final = 1_000_000
 # The operations on a folder and a name, and those on a node, each with the call that it stands for.
 _BY_NAME: Final = {"create": "open"} | {
     name: name
@@ -235,9 +234,7 @@ class WaitListener(Listener):
         """Since when, and why, if this call was made during the last wait, on the same node."""
         assert self._last_ended
         other, _, ended_ns = self._last_ended
-        if self._present.now() - ended_ns > _LOCK_PASSES_WITHIN_NS:
-            self._last_ended = None
-        elif began_ns := self._blocking.call_began_ns(thread):
+        if began_ns := self._blocking.call_began_ns(thread):
             since_ns = max(began_ns, self._ledger.last_end_ns.get(thread, 0))
             if since_ns < ended_ns - _SHORTEST_NS:
                 return since_ns, other.cause
