@@ -150,9 +150,10 @@ class BothSides(RuleBasedStateMachine):
 
 
 def test_a_mount_behaves_as_a_plain_folder(either_store, tmp_path):
+    empty = os.statvfs(either_store.path)
+    assert empty.f_blocks - empty.f_bfree <= 1  # ext4's root folder takes a block
     run_state_machine_as_test(
         lambda: BothSides(either_store, tmp_path),
         settings=settings(max_examples=int(os.environ.get("EXAMPLES", 30)), stateful_step_count=50),
     )
-    figures = os.statvfs(either_store.path)
-    assert figures.f_bfree == figures.f_blocks
+    assert os.statvfs(either_store.path).f_bfree == empty.f_bfree

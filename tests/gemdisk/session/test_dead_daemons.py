@@ -19,9 +19,9 @@ pytestmark = needs_fuse
 SPOILER = """
 import sys
 if "gemdisk.daemon.main" in sys.orig_argv[-1]:
-    from fuse_fs.power import recording
+    from gemdisk.durability import recording
     from fuse_fs.stores import headroom
-    from gemdisk.daemon import rack, service
+    from gemdisk.daemon import disk_group, service
     def fail(*arguments, **keywords):
         {failure}
     {method} = fail
@@ -43,10 +43,18 @@ def spoil(tmp_path, monkeypatch, method, failure):
 @pytest.mark.parametrize(
     ("method", "failure", "cause"),
     [
-        ("rack.Rack.__init__", "sys.lacking", "AttributeError: module 'sys' has no attribute"),
+        (
+            "disk_group.DiskGroup.__init__",
+            "sys.lacking",
+            "AttributeError: module 'sys' has no attribute",
+        ),
         ("service.Service._do_end_probe", "sys.exit('no more')", "failed with no more"),
-        ("rack.Rack._do_clock", "import ctypes; ctypes.string_at(1)", "11 (Segmentation fault)"),
-        ("rack.Rack.drain", "bytearray(1 << 60)", "ran out of memory; allow it more"),
+        (
+            "disk_group.DiskGroup._do_clock",
+            "import ctypes; ctypes.string_at(1)",
+            "11 (Segmentation fault)",
+        ),
+        ("disk_group.DiskGroup.drain", "bytearray(1 << 60)", "ran out of memory; allow it more"),
     ],
     ids=["start", "set-up", "before the command", "end"],
 )
@@ -71,7 +79,12 @@ def test_crash_tells_of_calls_that_failed_for_memory(cli, tmp_path, monkeypatch,
 
 
 def test_a_request_to_a_daemon_that_has_died_names_the_cause(cli, tmp_path, monkeypatch):
-    spoil(tmp_path, monkeypatch, "rack.Rack._do_hurry", "raise KeyboardInterrupt('by itself')")
+    spoil(
+        tmp_path,
+        monkeypatch,
+        "disk_group.DiskGroup._do_hurry",
+        "raise KeyboardInterrupt('by itself')",
+    )
     cli("mount", tmp_path / "m")
     session = find_session(str(tmp_path / "m"))
     with pytest.raises(gemdisk.GemdiskError):
