@@ -85,8 +85,10 @@ class Relay:
                 # A signal to the whole group may have ended it before we have taken our copy.
                 for number in take_held():
                     self._pass_on(number)
-                heard_all = signal.sigpending().isdisjoint(_caught())
-                if ended and heard_all and not self._end_the_rest(child):
+                # Once we are ending, one more changes nothing, and a stream might never pause.
+                is_ending = self._kill_at < float("inf")
+                heard_enough = is_ending or signal.sigpending().isdisjoint(_caught())
+                if ended and heard_enough and not self._end_the_rest(child):
                     return child.returncode
                 self._press(on_stuck)
                 event = next_signal()
